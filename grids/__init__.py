@@ -1,0 +1,1 @@
+"""Where a process is solved: state lattices, finite-difference grids and meshes."""

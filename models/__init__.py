@@ -1,0 +1,1 @@
+"""What the process is: expressions, jump processes, diffusions and model files."""

@@ -1,0 +1,1 @@
+"""The Dataset schema, NetCDF files and plots."""

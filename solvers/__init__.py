@@ -1,0 +1,1 @@
+"""The questions, the methods that answer them, and the linear algebra that the methods share."""

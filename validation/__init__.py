@@ -1,0 +1,1 @@
+"""Closed forms, cross-validation and convergence studies."""
