@@ -1,0 +1,1 @@
+"""Exact solutions, written without the solvers so that they can test them."""

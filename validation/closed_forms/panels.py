@@ -1,0 +1,91 @@
+"""Gauss panels for the nested integrals of one-dimensional diffusions, kept in logarithms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...models.errors import ModelError
+
+Coefficient = Callable[[np.ndarray], np.ndarray | float]
+
+_NODES, _WEIGHTS = legendre.leggauss(12)
+_TO_SERIES = np.linalg.inv(legendre.legvander(_NODES, 11))
+# Values at the nodes, times this matrix, give the integrals of their interpolant from -1 to each node.
+_PARTIAL = legendre.legval(_NODES, legendre.legint(_TO_SERIES, lbnd=-1))
+# Halving towards an end stops where rounding of the nodes would cost as much as the power-law tail does.
+_HALVINGS = 28
+_MOST_PANELS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Panels on which exp(potential) is resolved, where potential' = 2 drift / variance.
+
+    The two slivers next to the ends are left out, and `log_sliver` supplies their integrals.
+    """
+
+    edges: np.ndarray
+    potential_at_edges: np.ndarray
+    potential: np.ndarray
+    log_variance: np.ndarray
+
+    def log_integrals(self, log_values: np.ndarray) -> np.ndarray:
+        """Return the log of the integral over each panel."""
+        top = log_values.max(axis=1)
+        return top + np.log(np.exp(log_values - top[:, None]) @ _WEIGHTS * np.diff(self.edges) / 2)
+
+    def log_integrals_above(self, log_values: np.ndarray) -> np.ndarray:
+        """Return the log of the integral from each node to the upper end."""
+        whole = self.log_integrals(log_values)
+        beyond = np.logaddexp.accumulate(np.append(whole[1:], self.log_sliver(whole, upper=True))[::-1])[::-1]
+        top = log_values.max(axis=1, keepdims=True)
+        rest = np.exp(log_values - top) @ (_WEIGHTS[:, None] - _PARTIAL) * np.diff(self.edges)[:, None] / 2
+        return np.logaddexp(beyond[:, None], top + np.log(rest))
+
+    def log_sliver(self, log_integrals: np.ndarray, *, upper: bool) -> float:
+        """Return the log of the integral over an end's sliver: inf if it diverges.
+
+        Near an end the integrand is a power of the distance, so successive halvings form a geometric series.
+        """
+        inward = log_integrals[::-1] if upper else log_integrals
+        distances = np.cumsum(np.diff(self.edges)[:: -1 if upper else 1])
+        sliver = (self.edges[-1] - self.edges[0]) * 2.0**-_HALVINGS
+        first, second = np.searchsorted(distances, np.array([1, 3]) * sliver * (1 - 1e-4)) + 1
+        near, far = np.logaddexp.reduce(inward[:first]), np.logaddexp.reduce(inward[first:second])
+        return np.inf if far - near < 1e-5 else float(2 * near - far - np.log(-np.expm1(near - far)))
+
+
+def panels(drift: Coefficient, variance: Coefficient, bounds: tuple[float, float], points: np.ndarray) -> Panels:
+    """Return panels between the bounds, graded towards both, with an edge at each of the points that they cover."""
+    lower, upper = bounds
+    if not (np.isfinite(lower) and np.isfinite(upper) and lower < upper):
+        raise ModelError(f"bounds must be finite and increasing, not {bounds!r}. Cut an infinite end far out.")
+    offsets = (upper - lower) * 2.0 ** -np.arange(1, _HALVINGS + 1)
+    covered = points[(points > lower + offsets[-1]) & (points < upper - offsets[-1])]
+    edges = np.unique(np.concatenate([lower + offsets, upper - offsets, covered]))
+    for _ in range(40):
+        half = np.diff(edges)[:, None] / 2
+        nodes = edges[:-1, None] + half * (1 + _NODES)
+        noise = np.broadcast_to(variance(nodes), nodes.shape)
+        if not (noise > 0).all():
+            raise ModelError(
+                f"The variance must be positive between the bounds, but is not at {nodes[~(noise > 0)][0]:g}."
+            )
+        rise = half * 2 * drift(nodes) / noise
+        # Rounding of the nodes makes ripples on the narrowest panels, which halving would not remove.
+        rough = ((_ripple(rise) > 1e-9) | (_ripple(np.log(noise)) > 1e-7)) & (half[:, 0] > offsets[-1] / 64)
+        rough |= np.abs(rise).max(axis=1) > 1
+        if not rough.any() or edges.size > _MOST_PANELS:
+            break
+        edges = np.unique(np.concatenate([edges, (edges[:-1] + half[:, 0])[rough]]))
+    if not np.abs(rise).max() <= 4:
+        raise ModelError("drift / variance is too large to integrate between these bounds. Bring the bounds closer.")
+    at_edges = np.concatenate([[0.0], np.cumsum(rise @ _WEIGHTS)])
+    return Panels(edges, at_edges, at_edges[:-1, None] + rise @ _PARTIAL, np.log(noise))
+
+
+def _ripple(values: np.ndarray) -> np.ndarray:
+    """Return the size of the two highest Legendre terms on each panel."""
+    return np.abs(values @ _TO_SERIES[-2:].T).sum(axis=1)
