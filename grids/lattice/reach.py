@@ -1,0 +1,121 @@
+"""The states that a process can reach."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .dynamics import Dynamics
+from .states import Lattice
+from .window import Window
+
+# Listing a whole box and searching its graph is far quicker per state than advancing a front, but is wasted on a box
+# that is nearly empty, as boxes in many dimensions tend to be.
+SMALL_BOX = 300_000
+BOX_CELLS_PER_STATE = {1: 1, 2: 4, 3: 2}
+# A front that advances a few states at a time costs about this many states' work for each step.
+STATES_PER_STEP = 100
+
+
+class TooManyStates(Exception):
+    """A search passed its limit. `estimate` is the most states that it could have found, if that is known."""
+
+    def __init__(self, estimate: float) -> None:
+        super().__init__(f"about {estimate:.3g} states")
+        self.estimate = estimate
+
+
+def reachable(dynamics: Dynamics, starts: np.ndarray, window: Window, limit: float = math.inf) -> Lattice:
+    """Return the starts, and all that can be reached from them without leaving the window or passing an end."""
+    axes = _axes(dynamics, starts, window)
+    volume = math.prod(len(axis) for axis in axes)
+    listed = volume <= max(SMALL_BOX, BOX_CELLS_PER_STATE.get(len(axes), 0) * min(limit, 1e7))
+    if not listed and len(axes) == 1:
+        raise TooManyStates(volume)
+    if not listed or not axes:
+        origin = Lattice(starts)
+        return grow(dynamics, origin, origin.states, None, window, limit)
+    states = np.stack([grid.ravel() for grid in np.meshgrid(*map(_array, axes), indexing="ij", copy=False)])
+    candidates = Lattice(states if window.keep is None else states.compress(window.keep(states), axis=1), ordered=True)
+    if (candidates.index(starts) < 0).any():
+        candidates = candidates.union(Lattice(starts))
+    found = _search(dynamics, candidates, candidates.index(starts))
+    if found.size > limit:
+        raise TooManyStates(found.size)
+    return found
+
+
+def grow(
+    dynamics: Dynamics,
+    lattice: Lattice,
+    seeds: np.ndarray,
+    steps: int | None,
+    window: Window | None = None,
+    limit: float = math.inf,
+) -> Lattice:
+    """Return `lattice` with the new states that lie within `steps` moves of `seeds`, which are states of it."""
+    known, front, count, taken = [lattice], seeds, lattice.size, 0
+    while front.shape[1] and len(dynamics.jumps) and (steps is None or taken < steps):
+        front = _neighbours(dynamics, front)
+        if window is not None:
+            front = front.compress(window.contains(front), axis=1)
+        for part in reversed(known):
+            front = front.compress(part.index(front) < 0, axis=1)
+        known.append(Lattice(front))
+        front, count, taken = known[-1].states, count + known[-1].size, taken + 1
+        if count > limit or taken * STATES_PER_STEP > max(limit, SMALL_BOX):
+            raise TooManyStates(max(count, limit))
+        # Merging parts of like size keeps both their number and the total work logarithmic.
+        while len(known) > 2 and known[-2].size <= 4 * known[-1].size:
+            known[-2:] = [known[-2].union(known[-1])]
+    return lattice.union(*known[1:])
+
+
+def _neighbours(dynamics: Dynamics, states: np.ndarray) -> np.ndarray:
+    firing = dynamics.possible(states)
+    moved = [dynamics.targets(states.compress(row, axis=1), move, dynamics.times[0]) for move, row in enumerate(firing)]
+    return np.concatenate(moved, axis=1)
+
+
+def _axes(dynamics: Dynamics, starts: np.ndarray, window: Window) -> list[range]:
+    """Return the values that each variable can take, skipping those that no sum of jumps leads to."""
+    lower = np.maximum(window.lower, np.ceil(dynamics.network.lower))
+    upper = np.minimum(window.upper, np.floor(dynamics.network.upper))
+    axes = []
+    for axis, values in enumerate(starts):
+        steps = np.concatenate([dynamics.jumps[:, axis], values - values[0]])
+        stride = 1 if dynamics.triggers else int(np.gcd.reduce(steps))
+        low, high = int(lower[axis]), int(min(upper[axis], 2.0**62))
+        if not dynamics.triggers:
+            low = low if (dynamics.jumps[:, axis] < 0).any() else max(low, int(values.min()))
+            high = high if (dynamics.jumps[:, axis] > 0).any() else min(high, int(values.max()))
+        stride = max(stride, 1)
+        axes.append(range(low + (int(values[0]) - low) % stride, high + 1, stride))
+    return axes
+
+
+def _array(axis: range) -> np.ndarray:
+    return np.arange(axis.start, axis.stop, axis.step, dtype=np.int64)
+
+
+def _search(dynamics: Dynamics, candidates: Lattice, origins: np.ndarray) -> Lattice:
+    """Search the graph of moves among the candidates. Node n is an extra root that leads to every origin."""
+    size, moves = candidates.size, len(dynamics.jumps)
+    if dynamics.triggers:  # an intervention may be undefined at states that are never reached
+        origin = Lattice(candidates.states[:, origins])
+        inside = Window(candidates.lower, candidates.upper, lambda states: candidates.index(states) >= 0)
+        return grow(dynamics, origin, origin.states, None, inside)
+    edges = np.empty(size * moves + len(origins), dtype=np.int32)
+    edges[size * moves :] = origins
+    for move, firing in enumerate(dynamics.possible(candidates.states)):
+        places = candidates.index(dynamics.targets(candidates.states, move))
+        edges[move : size * moves : moves] = np.where(firing & (places >= 0), places, size)
+    pointers = np.append(np.arange(size + 1, dtype=np.int32) * moves, np.int32(len(edges)))
+    graph = sparse.csr_array((np.ones(len(edges)), edges, pointers), shape=(size + 1, size + 1))
+    order = csgraph.breadth_first_order(graph, size, return_predecessors=False)
+    if len(order) == size + 1:
+        return candidates
+    found = np.zeros(size + 1, dtype=bool)
+    found[order] = True
+    return candidates.select(found[:size])
