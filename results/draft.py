@@ -1,0 +1,142 @@
+"""A result while a method is filling it in."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..models.base import Model
+from .layout import Entry, Layout
+from .schema import describe
+from .version import FORMAT_VERSION, VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Draft:
+    """Plain arrays under their schema names, with what the user should be told about them.
+
+    `notes` explain an answer and are stored with it. `cautions` say why it may be inaccurate: they are stored too,
+    and raised as warnings. `settings` records what the method chose, such as its grid or seed.
+    """
+
+    def __init__(self, layout: Layout | None = None) -> None:
+        self.layout = layout
+        self.variables: dict[str, Entry] = {}
+        self.coords: dict[str, Entry] = dict(layout.coords) if layout else {}
+        self.notes: list[str] = []
+        self.cautions: list[str] = []
+        self.settings: dict[str, Any] = {}
+        self.method: str | None = None  # set by a method that hands the work to another
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.variables[name][1]
+
+    def add(self, name: str, values: ArrayLike, *dims: str) -> None:
+        """Add a variable with no spatial dimension."""
+        self.variables[name] = (dims, np.asarray(values), {})
+
+    def coordinate(self, name: str, values: ArrayLike) -> None:
+        """Label a dimension."""
+        self.coords[name] = ((name,), np.asarray(values), {})
+
+    def field(self, name: str, values: np.ndarray, *dims: str, fill: float = 0.0) -> None:
+        """Add a variable whose last axis lists the states. `dims` names the axes before it."""
+        if self.layout is None:
+            raise RuntimeError(f"The field {name!r} needs a draft with a layout.")
+        arranged = self.layout.arrange(np.asarray(values), fill)
+        self.variables[name] = (dims + self.layout.dims, arranged, dict(self.layout.field_attrs))
+
+    def from_log(self, name: str, natural_log: float) -> None:
+        """Add a scalar and its `log10_` twin, which stays exact where the scalar overflows."""
+        self.add(name, _exp(natural_log))
+        self.add(f"log10_{name}", natural_log / math.log(10))
+
+    def field_from_log(self, name: str, natural_log: np.ndarray) -> None:
+        """Add a field and its `log10_` twin. Both are NaN where the layout has no state."""
+        self.field(name, _exp(natural_log), fill=np.nan)
+        self.field(f"log10_{name}", natural_log / math.log(10), fill=np.nan)
+
+    def decay(self, log_rate: float) -> None:
+        """Add the decay rate of a quasi-stationary law, and the mean time from it."""
+        self.add("decay_rate", _exp(log_rate))
+        self.from_log("mean_time", -log_rate)
+
+    def moments(self, species: Sequence[str], expectation: ArrayLike, covariance: ArrayLike, *dims: str) -> None:
+        """Add the first two moments. `dims` names the axes before the species."""
+        self.coordinate("species", list(species))
+        self.coordinate("species_2", list(species))
+        self.add("expectation", expectation, *dims, "species")
+        self.add("covariance", covariance, *dims, "species", "species_2")
+
+    def to_dataset(self, model: Model, question: str, method: str, options: Mapping[str, Any]) -> "xr.Dataset":
+        """Build the Dataset, with CF attributes and enough provenance to ask the question again."""
+        import xarray as xr
+
+        attrs = provenance(model, question, method, {**options, **self.settings})
+        if self.layout is not None:
+            attrs["independent_species"] = " ".join(self.layout.variables)
+            attrs["Conventions"] += " UGRID-1.0" if "mesh" in self.layout.field_attrs else ""
+        for key, lines in (("notes", self.notes), ("warnings", self.cautions)):
+            if lines:
+                attrs[key] = "\n".join(dict.fromkeys(lines))
+
+        def described(entries: Mapping[str, Entry]) -> dict[str, Entry]:
+            return {
+                name: (dims, values, describe(name, model.time_unit) | own)
+                for name, (dims, values, own) in entries.items()
+            }
+
+        extras = self.layout.extras if self.layout else {}
+        return xr.Dataset(described(self.variables | extras), described(self.coords), attrs)
+
+
+def provenance(model: Model, question: str, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the global attributes of a result. All are text or whole numbers, which NetCDF stores unchanged."""
+    return {
+        "Conventions": "CF-1.11",
+        "title": f"{question} of {model.name or 'a model'}",
+        "history": f"Computed by yaglom {VERSION}",
+        "question": question,
+        "method": method,
+        "options": json.dumps({key: _plain(value) for key, value in options.items() if value is not None}),
+        "model": model.to_toml(),
+        "yaglom_version": VERSION,
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def _plain(value: Any) -> Any:
+    """Reduce an option to JSON. What is too large for an attribute, or is code, is named instead."""
+    if value is None or isinstance(value, str | bool | int | float):
+        return value
+    if isinstance(value, np.ndarray | np.generic) and value.size <= 1000:
+        return _plain(value.tolist())
+    if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | range) and len(value) <= 1000:
+        return [_plain(each) for each in value]
+    return f"<{type(value).__name__}>"
+
+
+def weighted_moments(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean (..., s) and covariance (..., s, s) of values (s, n) under masses (..., n), normalised."""
+    values = np.asarray(values, float)
+    rows = masses.reshape(-1, masses.shape[-1])
+    count = len(values)
+    means, covariances = np.full((len(rows), count), np.nan), np.full((len(rows), count, count), np.nan)
+    for k, row in enumerate(rows):
+        if (total := row.sum()) > 0:
+            means[k] = values @ row / total
+            centred = values - means[k][:, None]  # centring first keeps a small variance beside a large mean
+            covariances[k] = (centred * row) @ centred.T / total
+    return means.reshape(*masses.shape[:-1], count), covariances.reshape(*masses.shape[:-1], count, count)
+
+
+def _exp(natural_log: ArrayLike) -> np.ndarray:
+    with np.errstate(over="ignore", under="ignore"):
+        return np.exp(natural_log)

@@ -1,0 +1,78 @@
+"""What every variable and coordinate of a result is called, and what it means."""
+
+from typing import NamedTuple
+
+
+class Quantity(NamedTuple):
+    """The CF description of a variable. In `units`, "{time}" stands for the model's unit of time."""
+
+    long_name: str
+    units: str | None = None
+
+
+_TIME = "{time}"
+_RATE = "{time}-1"
+
+QUANTITIES: dict[str, Quantity] = {
+    # Coordinates
+    "time": Quantity("time", _TIME),
+    "species": Quantity("species"),
+    "species_2": Quantity("species"),
+    "boundary": Quantity("boundary"),
+    "weight": Quantity("quadrature weight"),
+    "mode": Quantity("relaxation mode, slowest first", "1"),
+    "method": Quantity("method"),
+    # Laws
+    "probability": Quantity("probability", "1"),
+    "log10_probability": Quantity("base-10 logarithm of the probability", "1"),
+    "density": Quantity("probability density"),
+    "current": Quantity("probability current"),
+    "expectation": Quantity("expectation"),
+    "covariance": Quantity("covariance"),
+    "unique": Quantity("1 if the long-run law is the same from every start, else 0", "1"),
+    "decay_rate": Quantity("rate of extinction from the quasi-stationary law", _RATE),
+    # Passage
+    "survival": Quantity("probability that the end has not come", "1"),
+    "passage_density": Quantity("probability density of the passage time", _RATE),
+    "absorbed": Quantity("probability absorbed at the boundary", "1"),
+    "flux": Quantity("probability flux through the boundary", _RATE),
+    "exit_probability": Quantity("probability of ending at the boundary", "1"),
+    "mean_time": Quantity("mean time to the end", _TIME),
+    "log10_mean_time": Quantity("base-10 logarithm of the mean time to the end", "1"),
+    "std_time": Quantity("standard deviation of the time to the end", _TIME),
+    "log10_std_time": Quantity("base-10 logarithm of the standard deviation of the time to the end", "1"),
+    "mean_time_by_state": Quantity("mean time to the end from each state", _TIME),
+    "log10_mean_time_by_state": Quantity("base-10 logarithm of the mean time to the end from each state", "1"),
+    "extinction_probability": Quantity("probability of reaching the end", "1"),
+    "log10_extinction_probability": Quantity("base-10 logarithm of the probability of reaching the end", "1"),
+    "extinction_probability_by_state": Quantity("probability of reaching the end from each state", "1"),
+    "solution": Quantity("solution of the backward equation"),
+    # Relaxation modes
+    "relaxation_rate": Quantity("decay rate of the mode", _RATE),
+    "angular_frequency": Quantity("angular frequency of the mode", _RATE),
+    "forward_mode": Quantity("real part of the mode of the forward equation", "1"),
+    "forward_mode_imaginary": Quantity("imaginary part of the mode of the forward equation", "1"),
+    "backward_mode": Quantity("real part of the mode of the backward equation", "1"),
+    "backward_mode_imaginary": Quantity("imaginary part of the mode of the backward equation", "1"),
+    # Errors
+    "error_estimate": Quantity("estimated error: relative for a scalar, L1 for a distribution", "1"),
+    "truncation_error": Quantity("error from cutting the state space", "1"),
+    "law_error": Quantity("estimated L1 error of the law", "1"),
+    "mean_time_error": Quantity("estimated relative error of the mean time and the decay rate", "1"),
+    # Sweeps
+    "failure": Quantity("why the point failed; empty if it did not"),
+    "warning": Quantity("accuracy warnings raised at the point"),
+}
+
+
+def describe(name: str, time_unit: str | None = None) -> dict[str, str]:
+    """Return the CF attributes of a variable. A name outside the schema, such as a species, describes itself."""
+    long_name, units = QUANTITIES.get(name, Quantity(name))
+    if units is None or (_TIME in units and not time_unit):
+        return {"long_name": long_name}
+    return {"long_name": long_name, "units": units.format(time=_singular(time_unit or ""))}
+
+
+def _singular(unit: str) -> str:
+    # xarray turns a variable in "days" into timedeltas on opening, which overflow. UDUNITS reads "day" as the same.
+    return unit[:-1] if unit.endswith(("days", "hours", "minutes", "seconds")) else unit

@@ -1,0 +1,1 @@
+"""What finite differences and finite elements share: posing the problem, and reporting its solution."""

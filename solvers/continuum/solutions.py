@@ -1,0 +1,66 @@
+"""What a scheme returns. Arrays list the n nodes of the space last, after the T times or k exits."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...grids.space import Space
+
+
+@dataclass(kw_only=True)
+class Solution:
+    """What all solutions have."""
+
+    space: Space
+    error: float  # in the sense of `tol`; inf when it cannot be judged
+    cautions: list[str] = field(default_factory=list)  # why `tol` was missed, and the remedy
+    settings: dict[str, Any] = field(default_factory=dict)  # "cells", "order" and "unknowns"
+
+
+@dataclass(kw_only=True)
+class Evolution(Solution):
+    """From `forward(problem, times)`. The error is the worst L1 error, absorbed masses included."""
+
+    density: np.ndarray  # (T, n); of mass 1 if the problem is conditional
+    survival: np.ndarray  # (T,) the mass that has taken no exit
+    absorbed: np.ndarray  # (T, k)
+    flux: np.ndarray  # (T, k)
+    deposit: np.ndarray  # (T, n) the absorbed mass, at the nodes where it was absorbed or killed
+
+
+@dataclass(kw_only=True)
+class LongRun(Solution):
+    """From `long_run(problem)`. The error is the L1 error of the density.
+
+    With no exits this is the stationary law, and with exits the quasi-stationary law. With a source it is the steady
+    solution instead, which is not normalised.
+    """
+
+    density: np.ndarray  # (n,)
+    exit_shares: np.ndarray  # (k,) each exit's share of the outflow; with a source, the outflow itself
+    log_rate: float = -np.inf  # natural logarithm of the decay rate
+    rate_error: float = 0.0  # relative
+
+
+@dataclass(kw_only=True)
+class Passage(Solution):
+    """From `passage(problem, moments)`, with 0 moments for the probability alone and 2 for times as well.
+
+    Logarithms are natural. Times are to any exit, or to the targets given that they are reached if the problem is
+    conditional. The error is relative, in the mean time or else the probability: from the start, and also for the
+    field as a whole against its largest value.
+    """
+
+    log_probability: np.ndarray  # (n,) of reaching a target
+    log_mean: np.ndarray | None = None  # (n,)
+    start_log_probability: float = np.nan  # these three are NaN if the problem has no start
+    start_log_mean: float = np.nan
+    start_log_std: float = np.nan
+
+
+@dataclass(kw_only=True)
+class Backward(Solution):
+    """From `backward(problem, data)`. The error is the largest, relative to the largest value."""
+
+    values: np.ndarray  # (T, n), or (n,) if steady

@@ -1,0 +1,97 @@
+"""The path that every question takes: check the options, run the method, build the Dataset, and warn."""
+
+import inspect
+import os
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..models.base import Model
+from ..models.errors import AccuracyWarning, ModelError
+from ..results.draft import Draft
+from . import methods
+from .request import Request, checked_count, checked_times, checked_tol
+from .resources import memory_budget
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_COUNTS = {"order": 1, "paths": 1, "seed": 0, "threads": 1, "count": 1}  # each with its least value
+_UNRECORDED = ("times", "executor", "threads", "memory")  # they are coordinates, or do not change the answer
+_USELESS = 0.5  # an error this large is worth a warning even on a grid that the user fixed
+
+
+def answer(question: str, model: Model, method: str | None, **options: Any) -> "xr.Dataset":
+    """Answer a question. Times come back in the order given."""
+    times = checked_times(options["times"]) if "times" in options else None
+    if times is not None:
+        options["times"], order = np.unique(times, return_inverse=True)
+    request = make_request(question, model, method, **options)
+    draft = methods.find(model, question, request.method)(request)
+    if times is not None:
+        draft.coordinate("time", request.times)
+    dataset = finish(draft, request, options)
+    if times is not None and not np.array_equal(times, request.times):
+        return dataset.isel(time=order)
+    return dataset
+
+
+def make_request(question: str, model: Model, method: str | None, **options: Any) -> Request:
+    """Check the options, and fill in the defaults."""
+    require_model(model)
+    method = methods.default_method(model) if method is None else method
+    row = methods.describe(method)
+    methods.find(model, question, method)
+    for name in methods.OWN_OPTIONS.difference(row.options):
+        if options.get(name) is not None:
+            takers = " or ".join(repr(key) for key, other in methods.METHODS.items() if name in other.options)
+            raise ModelError(f"The option {name} means nothing to {row.title}. Leave it out, or use method {takers}.")
+    if options.get("source") is not None and question != "solve_backward" and row.package != "continuum":
+        raise ModelError(f"A source term means nothing to {row.title}. Leave it out, or use method 'fd' or 'fem'.")
+    if not isinstance(options.get("conditional", False), bool | np.bool_):
+        raise ModelError(f"conditional is {options['conditional']!r}. Give True or False.")
+    counts = {name: checked_count(name, options[name], least) for name, least in _COUNTS.items() if name in options}
+    tol = options.get("tol")
+    filled = {
+        "tol": methods.default_tol(model, method) if tol is None else checked_tol(tol),
+        "tol_given": tol is not None,
+        "memory": memory_budget(options.get("memory")),
+    }
+    return Request(question, model, method, **(options | counts | filled))
+
+
+def require_model(model: object) -> None:
+    """Refuse what is not a model, such as the name of one."""
+    if not isinstance(model, Model):
+        hint = (
+            "example(name) or load_model(path)" if isinstance(model, str | os.PathLike) else "JumpProcess or Diffusion"
+        )
+        raise ModelError(f"Expected a model, but got the {type(model).__name__} {model!r:.60}. Make one with {hint}.")
+
+
+def finish(draft: Draft, request: Request, options: dict[str, Any]) -> "xr.Dataset":
+    """Build the Dataset, and warn of whatever makes it less accurate than was asked."""
+    row = methods.describe(request.method)
+    # A fixed grid or number of paths replaces the default accuracy as the thing asked for.
+    promised = request.tol_given or not (row.sampled or request.grid is not None)
+    if "error_estimate" in draft.variables:
+        error = float(np.max(draft["error_estimate"]))
+        if promised and not error <= request.tol:
+            draft.cautions.insert(0, f"The estimated error is {error:.2g}, which misses tol = {request.tol:g}.")
+        elif not row.sampled and not error <= _USELESS:
+            draft.cautions.insert(0, f"The estimated error on this grid is {error:.2g}. Refine it, or leave grid out.")
+    recorded = {name: value for name, value in options.items() if name not in _UNRECORDED and value is not False}
+    recorded["tol"] = request.tol if promised else None
+    dataset = draft.to_dataset(request.model, request.question, draft.method or request.method, recorded)
+    if draft.cautions:
+        warn(" ".join(dict.fromkeys(draft.cautions)))
+    return dataset
+
+
+def warn(message: str) -> None:
+    """Raise an `AccuracyWarning` that points at the user's line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "yaglom":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

@@ -1,0 +1,93 @@
+"""The master equation's operator itself: its sparse generator and its slowest modes."""
+
+from typing import TYPE_CHECKING, Any
+
+from ...models.base import Model
+from .. import methods
+from ..dispatch import answer, make_request
+
+if TYPE_CHECKING:
+    import numpy as np
+    import scipy.sparse as sp
+    import xarray as xr
+
+
+def generator(
+    model: Model,
+    *,
+    initial: Any = None,
+    until: str | None = None,
+    tol: float | None = None,
+    grid: Any = None,
+    memory: float | str | None = None,
+) -> "tuple[sp.csr_array, dict[str, np.ndarray]]":
+    """Return the sparse generator of a jump process, with its states.
+
+    Parameters
+    ----------
+    model : JumpProcess or WrightFisher
+        The process. For discrete generations the generator is the transition matrix less the identity.
+    initial : optional
+        Replaces the model's start. Only the states that it can reach are listed.
+    until : str, optional
+        A condition whose states are made absorbing.
+    tol, grid : optional
+        Choose the window of an infinite chain: by the accuracy of its long-run law, or by each species' range.
+    memory : float or str, optional
+        The memory budget, in bytes or as text such as ``"2 GB"``.
+
+    Returns
+    -------
+    matrix : scipy.sparse.csr_array
+        Entry (i, j) is the rate from state i to state j, so dp/dt = p @ matrix. A row sums to zero, or to minus the
+        rate of leaving the window.
+    states : dict
+        For each independent species, its count in each state.
+
+    Examples
+    --------
+    >>> import yaglom as yg
+    >>> matrix, states = yg.generator(yg.example("sis", N=2))
+    >>> states["I"]
+    array([0, 1, 2])
+    >>> matrix.toarray()[1]
+    array([ 1., -2.,  1.])
+    """
+    request = make_request("generator", method="master", **locals())
+    return methods.find(model, "generator", "master")(request)
+
+
+def relaxation_modes(
+    model: Model,
+    count: int = 4,
+    *,
+    initial: Any = None,
+    until: str | None = None,
+    tol: float | None = None,
+    grid: Any = None,
+    memory: float | str | None = None,
+) -> "xr.Dataset":
+    """Find the slowest decaying modes of the master equation. Stationary laws, which do not decay, are left out.
+
+    Parameters
+    ----------
+    model : JumpProcess or WrightFisher
+        The process.
+    count : int
+        How many modes.
+    initial, until, tol, grid, memory : optional
+        As in `quasi_stationary`. The accuracy is relative, in the rates.
+
+    Returns
+    -------
+    xarray.Dataset
+        `relaxation_rate`, `angular_frequency`, `forward_mode` and `backward_mode` along `mode`, and `error_estimate`.
+
+    Examples
+    --------
+    >>> import yaglom as yg
+    >>> arrivals = yg.JumpProcess(["-> X; 10", "X -> ; X"], initial={"X": 0})
+    >>> yg.relaxation_modes(arrivals, 3).relaxation_rate.values.round(6)
+    array([1., 2., 3.])
+    """
+    return answer("relaxation_modes", method="master", **locals())
