@@ -80,6 +80,8 @@ class Draft:
         attrs = provenance(model, question, method, {**options, **self.settings})
         if self.layout is not None:
             attrs["independent_species"] = " ".join(self.layout.variables)
+            if self.layout.interpolant:
+                attrs["interpolant"] = self.layout.interpolant
             attrs["Conventions"] += " UGRID-1.0" if "mesh" in self.layout.field_attrs else ""
         for key, lines in (("notes", self.notes), ("warnings", self.cautions)):
             if lines:

@@ -13,9 +13,7 @@ from ..models.errors import ModelError
 def writable_path(path: str | os.PathLike[str]) -> Path:
     """Return the file that a path names, through any link, or say why it cannot be written."""
     if not isinstance(path, str | os.PathLike):
-        raise ModelError(
-            f"Expected a file name, but got a {type(path).__name__}. The result comes first, then the path."
-        )
+        raise ModelError(f"Expected a file name, but got a {type(path).__name__}. Give the result, then the path.")
     target = Path(path).expanduser().resolve()
     if target.exists() and not target.is_file():
         raise ModelError(f"Cannot write {path}: it is a folder or a device. Give a file name.")

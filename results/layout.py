@@ -23,6 +23,7 @@ class Layout:
     positions: np.ndarray | None = None  # flat position of each value, where the values do not fill the shape
     extras: dict[str, Entry] = field(default_factory=dict)  # data variables that describe the space
     field_attrs: dict[str, str] = field(default_factory=dict)
+    interpolant: str = ""  # JSON that says how to evaluate a continuum solution between its nodes
 
     def arrange(self, values: np.ndarray, fill: float) -> np.ndarray:
         """Turn the last axis, which lists the states, into the layout's dimensions."""

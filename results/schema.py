@@ -22,6 +22,9 @@ QUANTITIES: dict[str, Quantity] = {
     "weight": Quantity("quadrature weight"),
     "mode": Quantity("relaxation mode, slowest first", "1"),
     "method": Quantity("method"),
+    "mesh": Quantity("topology of the mesh"),
+    "mesh_faces": Quantity("nodes at the corners of each face"),
+    "mesh_elements": Quantity("nodes of each finite element, corners first"),
     # Laws
     "probability": Quantity("probability", "1"),
     "log10_probability": Quantity("base-10 logarithm of the probability", "1"),

@@ -68,9 +68,7 @@ def checked_times(times: Any) -> np.ndarray:
             f"times holds {values[~np.isfinite(values)][0]}. Times must be finite; stationary gives the long-run limit."
         )
     if values.min() < 0:
-        raise ModelError(
-            f"times holds the negative time {values.min():g}. The process starts at 0: give times from 0 on."
-        )
+        raise ModelError(f"times holds the negative time {values.min():g}. The process starts at 0: give later times.")
     return values
 
 

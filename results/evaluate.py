@@ -1,0 +1,128 @@
+"""Evaluating a result at any points."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..grids.space import Space
+from ..models.errors import ModelError, choices
+from .spaces import space_of, spatial_dims, unpadded, variables_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ZERO_OUTSIDE = ("density", "current", "probability")
+_DECADES_AT_ONCE = 250  # logarithms are interpolated as values, in bands that a double can hold
+
+
+def evaluate(dataset: "xr.Dataset", points: Mapping[str, Any] | None = None, /, **coordinates: Any) -> "xr.Dataset":
+    """Evaluate every field of a result at some points, by the solver's own interpolant. It works after `load` too.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        A result. On a lattice the values are looked up, so the points must be whole counts.
+    points, **coordinates
+        The points, by variable. Arrays are broadcast together, and DataArrays by their dimensions.
+
+    Returns
+    -------
+    xarray.Dataset
+        The fields along `point`. Outside the computed domain, laws are 0 and other fields NaN.
+
+    Examples
+    --------
+    >>> import yaglom as yg
+    >>> walk = yg.Diffusion(drift={"x": 0}, covariance=1, domain={"x": (0, 1)}, boundaries={"x": "absorbing"})
+    >>> yg.evaluate(yg.extinction_time(walk), x=[0.1, 0.5]).mean_time_by_state.values.round(5)
+    array([0.09, 0.25])
+    """
+    import xarray as xr
+
+    names = variables_of(dataset)
+    dataset = unpadded(dataset)
+    where = _points(names, {**(points or {}), **coordinates})
+    flat = np.stack([each.values.ravel() for each in where]).astype(float)
+    dims = spatial_dims(dataset)
+    space = space_of(dataset) if "weight" in dataset.coords else None
+    index = _look_up(dataset, names, flat) if space is None else None
+    fields = {}
+    for name, field in dataset.data_vars.items():
+        if not set(dims) <= set(field.dims):
+            continue
+        field = field.transpose(..., *dims)
+        lead = field.shape[: -len(dims)]
+        values = field.values.reshape(*lead, -1)
+        if space is None:
+            found = np.where(np.asarray(index) >= 0, values[..., index], np.nan)
+        else:
+            found = _interpolate(space, dataset, str(name), values, flat)
+        if name in _ZERO_OUTSIDE:
+            found[np.isnan(found) & ~np.isnan(values).all(-1, keepdims=True)] = 0
+        attrs = {key: value for key, value in field.attrs.items() if key not in ("mesh", "location")}
+        fields[name] = (field.dims[: -len(dims)] + where[0].dims, found.reshape(lead + where[0].shape), attrs)
+    kept = {name: coord for name, coord in dataset.coords.items() if not set(coord.dims) & set(dims)}
+    given = {name: coord for each in where for name, coord in each.coords.items()}
+    located = {name: each.variable for name, each in zip(names, where, strict=True) if name not in where[0].dims}
+    attrs = {key: value for key, value in dataset.attrs.items() if key not in ("interpolant", "independent_species")}
+    return xr.Dataset(fields, kept | given | located, attrs)
+
+
+def _points(names: list[str], given: Mapping[str, Any]) -> "tuple[xr.DataArray, ...]":
+    import xarray as xr
+
+    for name in given:
+        if name not in names:
+            raise ModelError(f"The result has no variable {name!r}. {choices(name, names)}")
+    if missing := [name for name in names if name not in given]:
+        raise ModelError(f"The points lack {missing[0]!r}. Give a value or an array for each of: {', '.join(names)}.")
+    plain = [name for name in names if not isinstance(given[name], xr.DataArray)]
+    try:
+        arrays = np.broadcast_arrays(*(np.asarray(given[name], float) for name in plain))
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The points must be numbers, in arrays that broadcast together: {error}") from None
+    wrapped = {
+        name: xr.DataArray(array, dims=["point"] if array.ndim == 1 else [f"point_{k}" for k in range(array.ndim)])
+        for name, array in zip(plain, arrays, strict=True)
+    }
+    return tuple(xr.broadcast(*(wrapped.get(name, given[name]) for name in names)))
+
+
+def _look_up(dataset: "xr.Dataset", names: list[str], points: np.ndarray) -> np.ndarray:
+    import pandas as pd
+
+    if (points != np.round(points)).any():
+        raise ModelError("A lattice result has values at whole counts only. Round the points, or use method 'fem'.")
+    axes = [dataset[name].values for name in names]
+    listed = len(spatial_dims(dataset)) < len(names)
+    states = pd.MultiIndex.from_arrays(axes) if listed else pd.MultiIndex.from_product(axes)
+    return states.get_indexer(pd.MultiIndex.from_arrays(list(points)))
+
+
+def _interpolate(space: Space, dataset: "xr.Dataset", name: str, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    if name.startswith("log10_"):
+        return _interpolate_logarithm(space, values, points)
+    if f"log10_{name}" in dataset and np.isinf(values).any():
+        logarithm = dataset[f"log10_{name}"].transpose(..., *spatial_dims(dataset)).values.reshape(values.shape)
+        with np.errstate(over="ignore"):
+            return 10 ** _interpolate_logarithm(space, logarithm, points)
+    found = space.interpolate(values, points)
+    if name == "extinction_probability_by_state":
+        return np.clip(found, 0, 1)
+    # A polynomial through non-negative values can dip below zero, by less than the error.
+    return np.maximum(found, 0) if name in ("density", "mean_time_by_state") and not (values < 0).any() else found
+
+
+def _interpolate_logarithm(space: Space, logarithm: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Interpolate the values behind base-10 logarithms: they are smooth where the logarithm falls to -inf."""
+    finite = logarithm[np.isfinite(logarithm)]
+    top, bottom = (finite.max(), finite.min()) if finite.size else (0.0, 0.0)
+    result = np.full((*logarithm.shape[:-1], points.shape[1]), -np.inf)
+    for shift in np.arange(top, bottom - 1, -_DECADES_AT_ONCE):
+        with np.errstate(all="ignore"):
+            scaled = space.interpolate(10 ** np.minimum(logarithm - shift, _DECADES_AT_ONCE), points)
+            band = np.log10(np.maximum(scaled, 0)) + shift
+        result = np.where(result < shift, band, result)
+    infinite = space.interpolate(np.isposinf(logarithm).astype(float), points)
+    return np.where(abs(infinite) > 1e-12, np.inf, result)

@@ -1,0 +1,104 @@
+"""Saving and loading results as NetCDF-4."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..models.errors import ModelError
+from .files import replacing
+from .version import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_WORTH_COMPRESSING = 128  # values; below this the index of chunks outweighs the saving
+
+
+def save(dataset: "xr.Dataset", path: str | os.PathLike[str]) -> None:
+    """Write a result to a compressed NetCDF-4 file. If the write fails, an earlier file at `path` stays whole.
+
+    Examples
+    --------
+    >>> import yaglom as yg
+    >>> result = yg.extinction_time(yg.example("sis"))
+    >>> yg.save(result, "sis.nc")
+    >>> yg.load("sis.nc").identical(result)
+    True
+    """
+    import xarray as xr
+
+    if not isinstance(dataset, xr.Dataset):
+        raise ModelError(f"save takes a result (an xarray Dataset) and then a path, not a {type(dataset).__name__}.")
+    _check_attributes(dataset)
+    encoding = {
+        name: _encoding(variable, name in dataset.coords and name in dataset.dims)
+        for name, variable in dataset.variables.items()
+    }
+    with replacing(path) as temporary:
+        try:
+            dataset.drop_encoding().to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"NetCDF cannot hold this Dataset, and {path} was left as it was: {error}") from error
+
+
+def _check_attributes(dataset: "xr.Dataset") -> None:
+    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
+        for key, value in attrs.items():
+            if value is None or isinstance(value, bool | np.bool_ | dict | set):
+                raise ModelError(
+                    f"NetCDF cannot hold the attribute {key!r}, which is {value!r:.60}. Make it text or a number."
+                )
+
+
+def _encoding(variable: "xr.Variable", is_index: bool) -> dict[str, Any]:
+    encoding: dict[str, Any] = {}
+    if is_index or (variable.dtype.kind == "f" and not np.isnan(variable.values).any()):
+        encoding["_FillValue"] = None  # CF allows none on a coordinate, and elsewhere it would mark nothing
+    if variable.dtype.kind in "fiu" and variable.size >= _WORTH_COMPRESSING:
+        encoding |= {"zlib": True, "complevel": 4, "shuffle": True, "fletcher32": True}
+    return encoding
+
+
+def load(path: str | os.PathLike[str]) -> "xr.Dataset":
+    """Read a saved result into memory, and close the file.
+
+    A file that is damaged, is not a result, or comes from a newer format raises `ModelError` and says which.
+    """
+    import xarray as xr
+
+    file = Path(path).expanduser()
+    _check_signature(file)
+    try:
+        dataset = xr.load_dataset(file, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+    except (OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
+        raise ModelError(f"{path} is damaged or cut short ({error}). Restore it, or compute it again.") from error
+    version = dataset.attrs.get("format_version")
+    if not isinstance(version, int | np.integer):
+        raise ModelError(f"{path} has no format_version, so it is not a yaglom result. Use xarray.open_dataset.")
+    if version > FORMAT_VERSION:
+        raise ModelError(
+            f"{path} has format version {version}, newer than the {FORMAT_VERSION} that this yaglom reads. "
+            f"Upgrade to yaglom {dataset.attrs.get('yaglom_version', 'of a later release')}."
+        )
+    dataset.attrs["format_version"] = int(version)
+    return dataset.drop_encoding()
+
+
+def is_netcdf(path: Path) -> bool:
+    """Say whether a file starts as NetCDF-4 does."""
+    with path.open("rb") as file:
+        return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
+def _check_signature(file: Path) -> None:
+    if not file.is_file():
+        raise ModelError(f"There is no file {file}. Check the path.")
+    try:
+        recognised = is_netcdf(file)
+    except OSError as error:
+        raise ModelError(f"Cannot read {file}: {error.strerror}.") from error
+    if not recognised:
+        raise ModelError(f"{file} is not a NetCDF-4 file, or is damaged. For a model file, use load_model.")
