@@ -1,0 +1,67 @@
+"""The structure of an expression: its terms, its factors, and the size of its rounding error."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .tree import ONE, Expression, apply
+
+
+def summands(node: Expression) -> dict[Expression, float]:
+    """Write an expression as a weighted sum of parts that are not sums. The constant is the weight of ONE."""
+    weights: dict[Expression, float] = {}
+    stack = [(node, 1.0)]
+    while stack:
+        part, weight = stack.pop()
+        op, args = part.op, part.args
+        if op in ("+", "-"):
+            stack += [(args[1], weight if op == "+" else -weight), (args[0], weight)]
+        elif op == "neg":
+            stack.append((args[0], -weight))
+        elif op == "*" and args[0].constant is not None:
+            stack.append((args[1], weight * args[0].constant))
+        elif op in ("*", "/") and args[1].constant:
+            stack.append((args[0], weight * args[1].constant if op == "*" else weight / args[1].constant))
+        else:
+            key, value = (part, weight) if part.constant is None else (ONE, weight * part.constant)
+            total = weights.get(key, 0.0) + value
+            weights[key] = 0.0 if abs(total) < 1e-15 * abs(value) else total
+    return {part: weight for part, weight in weights.items() if weight}
+
+
+def linear(node: Expression, variables: Sequence[str]) -> tuple[NDArray[np.float64], float] | None:
+    """Return (a, b) if the expression is a . variables + b with constant a and b."""
+    weights = summands(node)
+    constant = weights.pop(ONE, 0.0)
+    coefficients = np.zeros(len(variables))
+    for part, weight in weights.items():
+        if part.op != "name" or part.args[0] not in variables:
+            return None
+        coefficients[variables.index(part.args[0])] = weight
+    return coefficients, constant
+
+
+def conjuncts(condition: Expression) -> list[Expression]:
+    """Return the conditions that must all hold for this one to."""
+    if condition.op != "and":
+        return [condition]
+    return conjuncts(condition.args[0]) + conjuncts(condition.args[1])
+
+
+def half_space(condition: Expression, variables: Sequence[str]) -> tuple[NDArray[np.float64], float] | None:
+    """Return (a, b) if the condition is a . variables <= b, or the same with <."""
+    if condition.op not in ("<", "<=", ">", ">="):
+        return None
+    smaller, larger = condition.args if "<" in condition.op else condition.args[::-1]
+    form = linear(smaller - larger, variables)
+    return None if form is None else (form[0], 0.0 - form[1])
+
+
+def magnitude(node: Expression) -> Expression:
+    """Return what the expression would be if nothing cancelled, which is the scale of its rounding error."""
+    if node.op in ("+", "-", "*"):
+        return apply("*" if node.op == "*" else "+", magnitude(node.args[0]), magnitude(node.args[1]))
+    if node.op == "/":
+        return magnitude(node.args[0]) / apply("abs", node.args[1])
+    return magnitude(node.args[0]) if node.op == "neg" else apply("abs", node)

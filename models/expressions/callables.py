@@ -1,0 +1,144 @@
+"""Python functions as coefficients."""
+
+import inspect
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError
+from ..names import shown
+from .tree import Expression, call, symbol
+
+_TIME_NAMES = ("time", "tau", "s", "_", "_t")
+
+
+@dataclass(frozen=True)
+class Function:
+    """A user's function, called on arrays of one shape. The last arguments go by the given keywords."""
+
+    function: Callable[..., Any]
+    keywords: tuple[str, ...]
+    what: str
+    # Which entry to take, if the function returns a vector or a matrix.
+    entry: tuple[int, ...] = ()
+
+    def __call__(self, *values: Any) -> Any:
+        shape = np.broadcast_shapes(*map(np.shape, values))
+        # Copies, since a function that works in place would otherwise overwrite the solver's grid.
+        arguments = [np.array(np.broadcast_to(v, shape)) if np.ndim(v) else np.float64(v) for v in values]
+        try:
+            try:
+                result = np.asarray(self._call(*arguments))
+            except (TypeError, ValueError):
+                # It was written for one point, with `if` or the math module.
+                result = np.vectorize(self._call, otypes=[float])(*values)
+        except Exception as error:
+            raise ModelError(f"The function given for {self.what} raised {type(error).__name__}: {error}") from error
+        if result.dtype.kind not in "biuf" or result.shape not in (shape, ()):
+            raise ModelError(
+                f"The function given for {self.what} must return one real number for each point. "
+                f"For points of shape {shape} it returned {shown(result)}, of shape {result.shape}."
+            )
+        return np.broadcast_to(result.astype(float, copy=False), shape)
+
+    def _call(self, *values: Any) -> Any:
+        split = len(values) - len(self.keywords)
+        result = self.function(*values[:split], **dict(zip(self.keywords, values[split:], strict=True)))
+        for index in self.entry:
+            result = result[index]
+        return result
+
+    def partial(self, index: int) -> "Partial":
+        """Return the derivative in one argument."""
+        return Partial(self, index)
+
+    def __str__(self) -> str:
+        return getattr(self.function, "__name__", "function") + "".join(f"[{i}]" for i in self.entry)
+
+
+@dataclass(frozen=True)
+class Partial:
+    """The derivative of a function in one argument, by differences with a step chosen at each point."""
+
+    function: "Function | Partial"
+    index: int
+
+    def __call__(self, *values: Any) -> Any:
+        arrays = np.broadcast_arrays(*values)
+        x = arrays[self.index]
+
+        def shifted(step: Any) -> Any:
+            return self.function(*arrays[: self.index], x + step, *arrays[self.index + 1 :])
+
+        centre = shifted(0.0)
+        best, least = np.full(x.shape, np.nan), np.full(x.shape, np.inf)
+        # The function's own length scale is unknown: it may be |x|, or 1, or far below either.
+        for scale in (np.maximum(abs(x), 1.0), 0.03 * np.maximum(abs(x), 1.0), 1e-3 * (abs(x) + 1e-6)):
+            h = 2.0 ** np.floor(np.log2(1e-3 * scale))
+            near, far = ((shifted(k * h) - shifted(-k * h)) / (2 * k * h) for k in (1, 2))
+            error = 1e-3 * abs(near - far) + 2e-16 * abs(centre) / h
+            better = error < least
+            best, least = np.where(better, near + (near - far) / 3, best), np.where(better, error, least)
+        # At the edge of the function's domain only one side exists.
+        for side in (1e-6, -1e-6):
+            if np.isnan(best).any():
+                h = side * np.maximum(abs(x), 1e-2)
+                best = np.where(np.isnan(best), (4 * shifted(h) - shifted(2 * h) - 3 * centre) / (2 * h), best)
+        return best
+
+    def partial(self, index: int) -> "Partial":
+        """Return the derivative in one argument."""
+        return Partial(self, index)
+
+    def __str__(self) -> str:
+        return f"d{self.index + 1}_{self.function}"
+
+
+def wrap(
+    function: Callable[..., Any],
+    known: Collection[str],
+    what: str,
+    positional: Sequence[str],
+    entry: tuple[int, ...] = (),
+) -> Expression:
+    """Return a function as an expression. Arguments with known names get those, and the others the variables."""
+    ordered, keywords = _signature(function, known, len(positional))
+    names = _bind(ordered, known, positional)
+    if names is None or not all(name in known for name in keywords):
+        raise ModelError(
+            f"Cannot tell what to pass to the function given for {what}, which takes ({', '.join(ordered + keywords)}). "
+            f"Name its arguments from: {', '.join(sorted(known)[:30])}."
+        )
+    return call(Function(function, tuple(keywords), what, entry), [symbol(name) for name in names + keywords])
+
+
+def _signature(function: Callable[..., Any], known: Collection[str], count: int) -> tuple[list[str], list[str]]:
+    """Return the names of the arguments to pass by position, and by keyword."""
+    unnamed = [f"argument {i + 1}" for i in range(getattr(function, "nin", count))]
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return unnamed, []
+    if isinstance(function, np.ufunc) or (arguments and arguments[0].kind is arguments[0].VAR_POSITIONAL):
+        return unnamed, []
+    named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    ordered = [a.name for a in named if a.default is a.empty and a.kind is not a.KEYWORD_ONLY]
+    return ordered, [a.name for a in named if a.name not in ordered and (a.name in known or a.default is a.empty)]
+
+
+def _bind(arguments: list[str], known: Collection[str], variables: Sequence[str]) -> list[str] | None:
+    if all(name in known for name in arguments):
+        return arguments
+    slots = [i for i, name in enumerate(arguments) if name in variables or name not in known]
+    names = list(arguments)
+    if len(slots) == len(variables) + 1 and arguments[slots[-1]] in _TIME_NAMES and "t" in known:
+        names[slots.pop()] = "t"
+    if len(slots) != len(variables):
+        return None
+    for slot, variable in zip(slots, variables, strict=True):
+        if names[slot] in variables and names[slot] != variable:
+            return None
+        names[slot] = variable
+    return names

@@ -1,0 +1,296 @@
+"""Continuous-time jump processes on counts."""
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+from .base import Model, Section, assignments
+from .conservation import Law, conserved_value, dependent_species
+from .definitions import as_list, condition, initial_values
+from .errors import ModelError, choices
+from .events import make_events
+from .expressions import ZERO, Expression, apply, combine, parse, symbol, weighted_sum
+from .expressions.algebra import summands
+from .interventions import Intervention, as_intervention
+from .limits import MAX_COUNT, MAX_INTERVENTIONS, MAX_REACTIONS, MAX_SPECIES, require_within
+from .names import checked_name, named_values, shown
+from .network import Network, allowed_states
+from .reactions import parse_reaction
+from .schedule import Change, make_schedule, read_changes
+
+if TYPE_CHECKING:
+    from .diffusion import Diffusion
+
+
+class JumpProcess(Model):
+    """A continuous-time Markov process on counts of individuals.
+
+    Parameters
+    ----------
+    reactions : list
+        Each is "reactants -> products; rate", or a pair ("reactants -> products", rate). The rate is the whole
+        propensity. A reaction fires only where its reactants are present and it leads to a state that is allowed.
+    parameters : mapping, optional
+        Numbers, or expressions in other parameters.
+    initial : mapping, optional
+        The count of each species, in the order that results use. One left out starts at 0.
+    constraints : list of str, optional
+        Conditions that every state meets, such as "X + Y <= N".
+    size : number or expression, optional
+        The system size. It adds density coordinates to results, and expressions can use it as `size`.
+    name : str, optional
+    observables : mapping, optional
+        Named expressions, which results report beside the species and which other expressions can use.
+    interventions : list of Intervention, optional
+    time_unit : str, optional
+        The unit that the rates are in, such as "day", for labelling results.
+
+    Examples
+    --------
+    >>> import yaglom as yg
+    >>> sis = yg.JumpProcess(
+    ...     ["S + I -> 2 I; beta*S*I/N", "I -> S; I"], {"beta": 2, "N": 100}, {"S": "N - I", "I": 5}, name="sis"
+    ... )
+    >>> sis
+    JumpProcess 'sis'
+      reactions     S + I -> 2 I  at rate beta*S*I/N
+                    I -> S        at rate I
+      initial       S = 95, I = 5
+      conserved     S = 100 - I
+      parameters    beta = 2, N = 100
+    """
+
+    default_name = "jump process"
+
+    def __init__(
+        self,
+        reactions: Sequence[Any],
+        parameters: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Any] | None = None,
+        constraints: Sequence[Any] | None = None,
+        size: float | str | None = None,
+        name: str | None = None,
+        *,
+        observables: Mapping[str, Any] | None = None,
+        interventions: Sequence[Intervention | Mapping[str, Any]] | None = None,
+        time_unit: str | None = None,
+    ) -> None:
+        if isinstance(reactions, str):
+            reactions = [line for line in reactions.splitlines() if line.strip()]
+        reactions, constraints = as_list(reactions, "reactions"), as_list(constraints, "constraints")
+        listed = as_list(interventions, "interventions", (Intervention, Mapping))
+        require_within(len(reactions), MAX_REACTIONS, "reactions", "Merge those that have the same jump.")
+        require_within(len(listed), MAX_INTERVENTIONS, "interventions", "Use a rate that depends on t.")
+        if not reactions:
+            raise ModelError('A jump process needs at least one reaction, such as "X -> ; delta*X".')
+        self.interventions = tuple(map(as_intervention, listed))
+        given = named_values(initial, "initial", "species", dimension=True)
+        super().__init__(
+            parameters,
+            size,
+            name,
+            time_unit,
+            reactions=reactions,
+            constraints=constraints,
+            initial=given,
+            observables=observables,
+            interventions=[each.keywords() for each in self.interventions],
+        )
+        self.reactions = tuple(map(parse_reaction, reactions))
+        reacting = dict.fromkeys(name for each in self.reactions for name in (*each.reactants, *each.products))
+        self._counted = tuple(given | reacting)
+        require_within(len(self._counted), MAX_SPECIES, "species", "Lump similar species together.")
+        self._declare(self._counted, observables)
+        self._read_expressions(constraints)
+        self._refuse_unused([name for name in given if name not in reacting], list(reacting))
+        self.initial: Mapping[str, int] = MappingProxyType(self._counts(given))
+        self._laws = dependent_species(self._counted, self.reactions, self._rates)
+        self._network = self._reduce(self.initial)
+        self._frozen = True
+
+    def _read_expressions(self, constraints: Sequence[Any]) -> None:
+        known, counted, inline = self._known, self._counted, self._observables
+        self._rates = [
+            parse(each.rate, known, f"the rate of {each.scheme}", counted).substitute(inline) for each in self.reactions
+        ]
+        self._constraints = [condition(c, known, "a constraint", counted).substitute(inline) for c in constraints]
+        changes = read_changes(self.interventions, self._values, counted, known)
+        for change in changes:
+            change.when = change.when and change.when.substitute(inline)
+            change.values = {name: value.substitute(inline) for name, value in change.values.items()}
+        self._schedule = make_schedule(changes, self._formulas, self._values, known)
+
+    def _refuse_unused(self, idle: Sequence[str], reacting: Sequence[str]) -> None:
+        """A species that nothing mentions is a misspelling, and would leave the intended one at zero."""
+        if not idle:
+            return
+        expressions = [*self._rates, *self._constraints, *self._observables.values()]
+        for change in self._schedule.changes:
+            expressions += [change.when or ZERO, *change.values.values(), *map(symbol, change.values)]
+        used = set().union(*(each.names for each in expressions))
+        for name in idle:
+            if name not in used:
+                raise ModelError(f"initial has {name!r}, which no reaction uses. {choices(name, reacting)}")
+
+    def _counts(self, given: Mapping[str, Any]) -> dict[str, int]:
+        counts = initial_values(given, self._values, dict.fromkeys(self._counted, 0), whole_count)
+        return {name: int(count) for name, count in counts.items()}
+
+    def network(self, initial: Mapping[str, Any] | None = None) -> Network:
+        """Return the process in its independent species, with conserved totals taken from the start.
+
+        A species that `initial` leaves out follows from the model's own totals if it is a dependent one, and
+        otherwise starts at 0.
+        """
+        if initial is None:
+            return self._network
+        given = named_values(initial, "initial", "species")
+        for name in given:
+            if name not in self._counted and name not in self._schedule.switches:
+                raise ModelError(f"initial has {name!r}, which is not a species. {choices(name, self._counted)}")
+        own = self._network
+        if all(name in given for name in own.variables if name in self._counted):
+            given = {name: own.meanings[name] for name in self._counted if name not in own.variables} | given
+        else:
+            given = {name: self.initial[name] for name, law in self._laws.items() if not law} | given
+        return self._reduce(self._counts(given))
+
+    def _reduce(self, counts: Mapping[str, int]) -> Network:
+        schedule = self._schedule
+        laws = dict(self._laws)
+        if len(laws) == len(self._counted):
+            del laws[self._counted[0]]
+        while True:
+            meanings = schedule.parameters | {name: conserved_value(name, law, counts) for name, law in laws.items()}
+            broken = [n for n, law in laws.items() if any(_breaks(c, n, law, meanings) for c in schedule.changes)]
+            if not broken:
+                break
+            del laws[broken[0]]
+        meanings |= {name: value.substitute(meanings) for name, value in self._observables.items()}
+        start = {name: counts.get(name, 0) for name in (*self._counted, *schedule.switches) if name not in laws}
+        for each in self._constraints:
+            if each.substitute(meanings).substitute({**start, "t": 0}).constant == 0:
+                raise ModelError(
+                    f"The initial state {assignments(counts)} is outside the constraint '{each}'. Start inside it."
+                )
+        constraint = combine("and", self._constraints)
+        events = []
+        if schedule.changes:
+            allowed = allowed_states(self._counted, meanings, constraint.substitute(meanings))
+            events = make_events(schedule.changes, tuple(start), meanings, allowed)
+        reactions = list(zip(self.reactions, self._rates, strict=True))
+        return Network(start, self.species, self._counted, meanings, reactions, constraint, events)
+
+    def diffusion(self, initial: Mapping[str, Any] | None = None) -> "Diffusion":
+        """Return the Fokker-Planck approximation, in counts, for one or two independent species.
+
+        The drift is sum(s a) and the covariance sum(s s^T a), over reactions with jump s and rate a.
+
+        Examples
+        --------
+        >>> import yaglom as yg
+        >>> yg.example("sis").diffusion().boundaries["I_lower"].kind
+        'absorbing'
+        """
+        from .approximation import approximate
+
+        return approximate(self, initial)
+
+    def _sections(self) -> list[Section]:
+        width = max(len(each.scheme) for each in self.reactions)
+        pairs = zip(self.reactions, self._rates, strict=True)
+        conserved = [name for name in self._counted if name not in self._network.variables]
+        return [
+            ("reactions", [f"{each.scheme:<{width}}  at rate {rate}" for each, rate in pairs]),
+            ("constraints", list(map(str, self._constraints))),
+            ("interventions", list(map(str, self.interventions))),
+            ("initial", [assignments(self.initial)]),
+            ("conserved", [f"{name} = {self._network.meanings[name]}" for name in conserved]),
+        ]
+
+
+def whole_count(name: str, source: Any, value: float) -> float:
+    """Round an initial count that comes from an expression, and refuse one typed as a fraction."""
+    count = round(value)
+    if not 0 <= count <= MAX_COUNT:
+        raise ModelError(f"The initial count of {name} must be from 0 to the limit of {MAX_COUNT:.0e}; got {value:g}.")
+    if abs(count - value) > 1e-9 * max(count, 1) and _is_literal(source):
+        raise ModelError(f"The initial count of {name} must be a whole number of individuals; got {shown(source)}.")
+    return count
+
+
+def _is_literal(source: Any) -> bool:
+    try:
+        float(source)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _breaks(change: Change, name: str, law: Law, meanings: Mapping[str, Expression]) -> bool:
+    """Whether a change can move the state off a conservation law."""
+    moved = [(change.values.get(each, symbol(each)) - symbol(each)).substitute(meanings) for each in (name, *law)]
+    return bool(summands(weighted_sum([-1, *map(float, law.values())], moved)))
+
+
+def birth_death(
+    birth: Any,
+    death: Any,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Any = None,
+    constraints: Sequence[Any] | None = None,
+    size: float | str | None = None,
+    name: str | None = None,
+    *,
+    species: str | None = None,
+    density: str | None = None,
+    observables: Mapping[str, Any] | None = None,
+    interventions: Sequence[Intervention | Mapping[str, Any]] | None = None,
+    time_unit: str | None = None,
+) -> JumpProcess:
+    """Return the process of one species that gains or loses one individual at a time.
+
+    Parameters
+    ----------
+    birth, death : number, expression or function
+        The rates for the whole population, not for each individual.
+    initial : count, expression or mapping, optional
+    species : str, optional
+        The name of the count: "n", unless `initial` is a mapping that names it.
+    density : str, optional
+        A name for count / size. The rates are then per unit of size, and are multiplied by `size`.
+
+    The other parameters are those of `JumpProcess`.
+
+    Examples
+    --------
+    >>> import yaglom as yg
+    >>> yg.birth_death("2*x*(1 - x)", "x", density="x", size=100, initial=50).species
+    ('n',)
+    """
+    if species is None:
+        species = next(iter(initial)) if isinstance(initial, Mapping) and len(initial) == 1 else "n"
+    species = checked_name(species, "species", dimension=True)
+    if initial is not None and not isinstance(initial, Mapping):
+        initial = {species: initial}
+    if density is not None:
+        if size is None:
+            raise ModelError("Rates written in a density need the system size. Give size=.")
+        density = checked_name(density, "density")
+        known = {*named_values(parameters, "parameters", "parameter"), species, density, "size", "t"}
+        scaled = {density: symbol(species) / symbol("size")}
+        birth, death = (
+            apply("*", symbol("size"), parse(rate, known, what, (density,)).substitute(scaled))
+            for rate, what in ((birth, "the birth rate"), (death, "the death rate"))
+        )
+    return JumpProcess(
+        [(f"-> {species}", birth), (f"{species} ->", death)],
+        parameters,
+        initial,
+        constraints,
+        size,
+        name or "birth-death process",
+        observables=observables,
+        interventions=interventions,
+        time_unit=time_unit,
+    )

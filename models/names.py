@@ -1,0 +1,75 @@
+"""Which names a model may use, and their one spelling."""
+
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+from .errors import ModelError
+
+KEYWORDS = frozenset({"t", "and", "or", "not"})
+
+# A species names a dimension of a result, so it cannot share a name with anything else in one.
+RESERVED = frozenset(
+    """
+    time species species_2 probability density weight method state expectation covariance survival passage_density
+    decay_rate mean_time log10_mean_time std_time mean_time_by_state log10_mean_time_by_state extinction_probability
+    extinction_probability_by_state solution equilibrium jacobian autocovariance spectrum standard_error error
+    observed_order extrapolated seconds level error_estimate truncation_error path lag frequency boundary unique size
+    """.split()  # noqa: SIM905
+)
+
+
+def shown(value: object) -> str:
+    """Return a value as a message quotes it: short, whatever its size."""
+    try:
+        text = repr(value)
+    except (ValueError, RecursionError):
+        return f"an oversized {type(value).__name__}"
+    return text if len(text) <= 90 else f"{text[:60]} ... {text[-20:]}"
+
+
+def canonical(name: str) -> str:
+    """Return the spelling that look-alikes share, such as the micro sign and mu, or R₀ and R0."""
+    return name.strip() if name.isascii() else unicodedata.normalize("NFKC", name).strip()
+
+
+def checked_name(name: object, what: str, dimension: bool = False) -> str:
+    """Return a valid name in its canonical spelling. `dimension` is for names that appear in results."""
+    clean = canonical(name) if isinstance(name, str) else ""
+    if not clean.isidentifier():
+        raise ModelError(
+            f"{shown(name)} cannot name a {what}. Use letters, digits and underscores, starting with a letter."
+        )
+    if clean in KEYWORDS:
+        meaning = "time" if clean == "t" else "an operator"
+        raise ModelError(f"{clean!r} cannot name a {what}: it is {meaning} in expressions. Try {clean + '_'!r}.")
+    if dimension and clean in RESERVED:
+        raise ModelError(
+            f"{clean!r} cannot name a {what}: results have a variable of that name. "
+            f"Rename it, for example to {clean.capitalize()!r}."
+        )
+    return clean
+
+
+def named_values(values: object, keyword: str, what: str, dimension: bool = False) -> dict[str, Any]:
+    """Return a copy of a mapping from names, with each name checked."""
+    if values is None:
+        return {}
+    if not isinstance(values, Mapping):
+        raise ModelError(f"{keyword} must map each {what} to its value, as in {{'x': 1}}; got {shown(values)}.")
+    result: dict[str, Any] = {}
+    for name, value in values.items():
+        clean = checked_name(name, what, dimension)
+        if clean in result:
+            raise ModelError(f"{keyword} gives {clean!r} twice, in spellings that look alike. Remove one.")
+        result[clean] = value
+    return result
+
+
+def require_distinct(**groups: Any) -> None:
+    """Refuse a name that has two meanings."""
+    seen: dict[str, str] = {}
+    for kind, names in groups.items():
+        for name in names:
+            if seen.setdefault(name, kind) != kind:
+                raise ModelError(f"{name!r} is among both the {seen[name]} and the {kind}. Rename one of them.")

@@ -1,0 +1,126 @@
+"""A jump process as solvers see it: independent species, with every parameter bound."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .conservation import count_bounds
+from .errors import ModelError
+from .events import Event
+from .expressions import ONE, Expression, apply, breakpoints, combine, symbol
+from .expressions.algebra import magnitude
+from .reactions import Reaction
+from .state_space import StateSpace
+
+__all__ = ["Event", "Network"]
+
+
+class Network(StateSpace):
+    """Reaction r moves the state by `jumps[r]` at the rate `rates[r]`, wherever `guards[r]` is not zero.
+
+    `counted` are the species that have counts, and `allowed` is the condition that every state meets.
+    Reactions that change nothing are left out.
+    """
+
+    def __init__(
+        self,
+        start: Mapping[str, int],
+        species: Sequence[str],
+        counted: Sequence[str],
+        meanings: Mapping[str, Expression | float],
+        reactions: Sequence[tuple[Reaction, Expression]],
+        constraint: Expression,
+        events: Sequence[Event],
+    ) -> None:
+        self._set_meanings(list(start), species, meanings, counted)
+        self.counted = tuple(counted)
+        self.start = np.array(list(start.values()), dtype=np.int64)
+        self.constraint = constraint.substitute(meanings)
+        self.allowed = allowed_states(counted, meanings, self.constraint)
+        self.events = tuple(events)
+        moving = [(each, rate) for each, rate in reactions if each.reactants != each.products]
+        self.reactions = tuple(each for each, _ in moving)
+        jumps = [[each.change(name) for name in self.variables] for each in self.reactions]
+        self.jumps = np.array(jumps, dtype=np.int64).reshape(len(jumps), len(start))
+        self.rates = tuple(rate.substitute(meanings) for _, rate in moving)
+        self.guards = tuple(map(self._guard, self.reactions))
+        self.start.flags.writeable = self.jumps.flags.writeable = False
+        self._timed = [*self.rates, *self.guards]
+        for event in events:
+            if event.when is not None:
+                self._timed += [event.when, *event.assignments]
+        self.time_dependent = any("t" in each.names for each in self._timed)
+
+    def _guard(self, reaction: Reaction) -> Expression:
+        present = [apply(">=", symbol(name).substitute(self.meanings), n) for name, n in reaction.reactants.items()]
+        if self.constraint.constant is None:
+            target = {name: symbol(name) + reaction.change(name) for name in self.variables}
+            present.append(self.constraint.substitute(target))
+        return combine("and", present)
+
+    @cached_property
+    def _bounds(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        return count_bounds(self.allowed, self.variables)
+
+    @property
+    def lower(self) -> NDArray[np.float64]:
+        """The least value of each variable that conservation and the constraints allow."""
+        return self._bounds[0].copy()
+
+    @property
+    def upper(self) -> NDArray[np.float64]:
+        """The greatest value of each variable that conservation and the constraints allow, which may be inf."""
+        return self._bounds[1].copy()
+
+    @cached_property
+    def _scales(self) -> list[Expression | None]:
+        """For each rate in which terms can cancel, the size of those terms."""
+        cancels = [any(n.op in ("-", "neg") or (n.constant or 0) < 0 for n in rate.walk()) for rate in self.rates]
+        return [magnitude(rate) if flag else None for rate, flag in zip(self.rates, cancels, strict=True)]
+
+    def breakpoints(self, end: float) -> list[float]:
+        """Return the times in (0, end) at which a rate jumps or kinks, or an intervention is due."""
+        due = {event.at for event in self.events if event.at is not None and 0 < event.at < end}
+        return sorted(due.union(breakpoints(self._timed, end)))
+
+    def propensities(self, states: ArrayLike, t: ArrayLike = 0.0, check: bool = True) -> NDArray[np.float64]:
+        """Return the rate of each reaction at each state, and 0 where it cannot fire.
+
+        With `check`, a negative or non-finite rate is an error. Without, it is returned as it is.
+        """
+        points = np.asarray(states, dtype=float)
+        values = {"t": np.asarray(t, dtype=float), **dict(zip(self.variables, points, strict=True))}
+        result = np.empty((len(self.rates), *points.shape[1:]))
+        for index, (rate, guard, scale) in enumerate(zip(self.rates, self.guards, self._scales, strict=True)):
+            row = result[index, ...]
+            row[...] = rate(values)
+            if guard is not ONE:
+                np.copyto(row, 0.0, where=guard(values) == 0)
+            # A rate such as b*n - c*n^2 misses its zero by rounding, to either side, and would open a false path.
+            if scale is not None and (small := (row < 1e-4) & (row != 0)).any():
+                near = {name: np.broadcast_to(value, row.shape)[small] for name, value in values.items()}
+                row[small] = np.where(abs(row[small]) < 1e-15 * scale(near), 0.0, row[small])
+        if check and result.size and not (result.min() >= 0 and result.max() < np.inf):
+            self._refuse(result.reshape(len(result), -1), points.reshape(len(points), -1), t)
+        return result
+
+    def _refuse(self, rates: NDArray[np.float64], states: NDArray[np.float64], t: ArrayLike) -> None:
+        column, index = np.argwhere(~(np.isfinite(rates) & (rates >= 0)).T)[0]
+        reaction, value = self.reactions[index], rates[index, column]
+        time = f" and t = {np.broadcast_to(np.ravel(t), rates.shape[1])[column]:g}" if self.time_dependent else ""
+        formula = reaction.rate if isinstance(reaction.rate, str) else self.rates[index]
+        problem, remedy = ("negative", "max(0, ...)") if value < 0 else ("not finite", "where(condition, ..., 0)")
+        raise ModelError(
+            f"The rate of the reaction '{reaction.scheme}; {formula}' is {problem} ({value:g}) at the state "
+            f"{self.describe(states[:, column])}{time}, which the process can reach. "
+            f"Check the parameters, write the rate as {remedy}, or exclude the state with constraints."
+        )
+
+
+def allowed_states(
+    counted: Sequence[str], meanings: Mapping[str, Expression | float], constraint: Expression
+) -> Expression:
+    """Return the condition that no count is negative and the constraints hold."""
+    return combine("and", [*(apply(">=", symbol(name).substitute(meanings), 0) for name in counted), constraint])
