@@ -1,0 +1,87 @@
+"""Non-negative rates between states and out of them: the one form that every monotone operator takes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """A continuous-time Markov chain on n states that can be left by k exits.
+
+    Attributes
+    ----------
+    rates
+        (n, n) rates from row to column. Zeros and the diagonal are dropped, and repeated entries are summed.
+    exits
+        (n, k) rates of leaving by each exit. k may be 0.
+    coordinates
+        (d, n) whole-number positions of the states. They guide the order of elimination and never change an answer.
+    """
+
+    rates: csr_array
+    exits: np.ndarray
+    coordinates: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        rates = self.rates
+        if not isinstance(rates, csr_array) or rates.dtype != np.float64:
+            rates = csr_array(rates, dtype=float)
+        if not (rates.has_canonical_format and rates.data.all()) or rates.diagonal().any():
+            rates = _tidied(rates)
+        exits = np.asarray(self.exits, dtype=float)
+        object.__setattr__(self, "rates", rates)
+        object.__setattr__(self, "exits", exits[:, None] if exits.ndim == 1 else exits)
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return self.rates.shape[0]
+
+    @cached_property
+    def leak(self) -> np.ndarray:
+        """The rate of leaving the chain from each state, by any exit."""
+        return self.exits @ np.ones(self.exits.shape[1])
+
+    @cached_property
+    def outflow(self) -> np.ndarray:
+        """The rate of leaving each state, for another state or by an exit."""
+        return self.rates @ np.ones(self.size) + self.leak
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """The row of each stored rate, as `rates.indices` is its column."""
+        return _rows(self.rates)
+
+    @cached_property
+    def single_step(self) -> bool:
+        """Whether every jump is to the next state or the one before."""
+        if self.rates.nnz > 2 * self.size:
+            return False
+        return bool(np.abs(self.rates.indices - self.sources).max(initial=0) <= 1)
+
+    def matrix(self, shift: float = 0.0) -> csr_array:
+        """Return shift + diag(outflow) - rates, which is minus the generator when the shift is 0."""
+        return csr_array(diags_array(self.outflow + shift) - self.rates)
+
+    def restricted(self, keep: np.ndarray) -> "Chain":
+        """Return the chain on the states marked in `keep`, with one more exit for the jumps to all the others."""
+        if keep.all():
+            return Chain(self.rates, np.column_stack([self.exits, np.zeros(self.size)]), self.coordinates)
+        rows = self.rates[keep]
+        exits = np.column_stack([self.exits[keep], rows @ (~keep).astype(float)])
+        return Chain(rows[:, keep], exits, None if self.coordinates is None else self.coordinates[:, keep])
+
+
+def _rows(rates: csr_array) -> np.ndarray:
+    return np.repeat(np.arange(rates.shape[0], dtype=rates.indices.dtype), np.diff(rates.indptr))
+
+
+def _tidied(rates: csr_array) -> csr_array:
+    rates = rates.copy()
+    rates.sum_duplicates()
+    rates.data[rates.indices == _rows(rates)] = 0
+    rates.eliminate_zeros()
+    return rates
