@@ -1,0 +1,97 @@
+"""Leaps of a constant chain, each by the method that costs less."""
+
+import functools
+import math
+
+import numpy as np
+
+from .. import chains
+from ..chains import Chain
+from ..resources import OverBudget, memory_budget, require_memory
+from .krylov import MAX_BASIS, Krylov, Leap, Resolvent
+from .uniformisation import Uniformisation
+
+# Costs are rough nanoseconds. They choose between two correct methods, so they need only be right to a small factor.
+LONGEST_LEAP = 2e9
+HOPELESS = 3e12
+MAX_JUMPS = 2e6
+
+
+class Flow:
+    """Advances laws of one chain. With `relative`, small probabilities and fluxes matter as much as large ones."""
+
+    def __init__(self, chain: Chain, relative: bool, integrals: bool, memory: float | None) -> None:
+        self.chain, self.relative, self.integrals, self.memory = chain, relative, integrals, memory
+        self.size = len(chain.outflow)
+        self.rate = float(chain.outflow.max())
+        self.krylov = Krylov(self._factorise, np.ones(self.size), chain.exits, integrals)
+        self.solve_error = 0.0
+        self.refusal: OverBudget | None = None
+
+        front = _front(chain)
+        self.jump_cost = 30 + (self.size + chain.rates.nnz) * (0.2 if front < 1.5 else 0.9)
+        self.krylov_cost = 3e6 + self.size * (2000 + 1000 * math.log2(front)) + min(front**3, 1e6 * self.size)
+        if relative:  # only uniformisation is accurate entry by entry
+            self.krylov_cost = 4 * self.krylov_cost + 2e7
+
+    @functools.cached_property
+    def uniformisation(self) -> Uniformisation:
+        """The jump matrix, built when it is first needed."""
+        return Uniformisation(self.chain, 50 if self.relative else 17, self.integrals)
+
+    def leap(self, law: np.ndarray, offsets: np.ndarray, age: float, tol: float) -> Leap:
+        """Advance through some of the `offsets`, or part of the way to the first."""
+        hazard = float((law @ self.chain.exits).sum()) if self.relative else 0.0
+        while self._krylov_pays(served := self.krylov.served(_within(offsets, 5, hazard), age, tol)):
+            try:
+                basis = 8.0 * self.size * (MAX_BASIS + 3 * len(served))
+                require_memory(basis, self.memory, f"a time step on {self.size:,} states")
+                leap = self.krylov.leap(law, served, age, tol)
+            except OverBudget as refusal:
+                self.refusal = refusal
+                break
+            if leap is not None:
+                leap.error += 10 * self.solve_error
+                return leap
+        if self.refusal is not None and self._uniform_cost(offsets) > HOPELESS:
+            raise self.refusal
+        jumps = min(max(LONGEST_LEAP, 4 * self.krylov_cost) / self.jump_cost, MAX_JUMPS)
+        if self.krylov.reach < offsets[0]:  # Krylov steps were too short; try them again after a while
+            jumps = min(jumps, 4 * self.krylov_cost / self.jump_cost)
+        offset = float(_within(_within(offsets[:1], jumps, self.rate), 30, hazard)[0])
+        self.krylov.reach += offset / 4
+        return self.uniformisation.leap(law, offset)
+
+    def _krylov_pays(self, offsets: np.ndarray) -> bool:
+        return self.refusal is None and self._uniform_cost(offsets) > self.krylov_cost
+
+    def _uniform_cost(self, offsets: np.ndarray) -> float:
+        jumps, count = self.rate * float(offsets[-1]), len(offsets)
+        return self.jump_cost * (jumps + 12 * math.sqrt(jumps * count) + 25 * count) + 1e5 * count
+
+    def _factorise(self, shift: float) -> Resolvent:
+        budget = memory_budget(self.memory) - 8.0 * self.size * MAX_BASIS
+        factors = chains.factorise(self.chain, shift, memory=budget)
+
+        def resolve(v: np.ndarray) -> np.ndarray:
+            image = factors.solve_transposed(shift * v)
+            self.solve_error = 0.0 if factors.componentwise else factors.error
+            return image
+
+        return resolve
+
+
+def _within(offsets: np.ndarray, count: float, rate: float) -> np.ndarray:
+    """Cut offsets at the time in which `count` events of that rate are expected."""
+    if rate * float(offsets[-1]) <= count:
+        return offsets
+    return np.append(offsets[offsets < count / rate], count / rate)
+
+
+def _front(chain: Chain) -> float:
+    """Estimate the number of states in a cut across the chain, which sets the cost of elimination."""
+    size = len(chain.outflow)
+    if chain.coordinates is not None:
+        return max(size / (1.0 + np.ptp(chain.coordinates, axis=1).max()), 1.0)
+    rows = np.repeat(np.arange(size), np.diff(chain.rates.indptr))
+    return float(min(np.abs(rows - chain.rates.indices).max(initial=1), size ** (2 / 3)))

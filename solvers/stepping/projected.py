@@ -1,0 +1,84 @@
+"""The exponential of the small matrix that Arnoldi's method leaves.
+
+With Z = shift / (shift + A) and s = shift * t, exp(-t A) is f(Z) for f(z) = exp(-s (1 - z) / z). Stiff modes have z at
+rounding level, of either sign, so Z is never inverted. Two functions are returned, both bounded near z = 0:
+
+    value(z) = f(z) / z                 exp(-t A) = Z value(Z)
+    area(z) = (1 - f(z)) / (1 - z)      the integral of exp(-t A) = Z area(Z) / shift
+"""
+
+import functools
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+EPS = float(np.finfo(float).eps)
+
+
+def projected_exponential(matrix: np.ndarray, spans: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first columns of value(matrix) and area(matrix), one row for each s in `spans`.
+
+    Entries are not finite where a spurious mode overflows, which the caller takes as no convergence.
+    """
+    real, imaginary, _, packed, _ = lapack.dgeev(matrix, compute_vl=0)
+    z = real + 1j * imaginary
+    vectors = packed.astype(complex)
+    pairs = np.flatnonzero(imaginary > 0)
+    vectors[:, pairs] += 1j * packed[:, pairs + 1]
+    vectors[:, pairs + 1] = vectors[:, pairs].conj()
+    first = np.zeros(len(z), complex)
+    first[0] = 1
+    *_, amounts, singular = lapack.zgesv(vectors, first)
+
+    with np.errstate(all="ignore"):
+        z[np.abs(z) < 1e-13] = 1e-13
+        exponents = np.multiply.outer(spans, (z - 1) / z)
+        if singular or not np.abs(amounts).sum() * EPS < max(0.01 * tol, 100 * EPS):
+            return _by_squaring(matrix, spans, exponents)
+        # A mode that is both fast and growing is an artefact of the projection, unless it carries weight.
+        exponents[(exponents.real > 1) & (np.abs(z) < 0.5) & (np.abs(z * amounts) < tol)] = -np.inf
+        value = np.exp(exponents) / z
+        area = np.where(z == 1, spans[:, None], -np.expm1(exponents) / (1 - z))
+        return ((value * amounts) @ vectors.T).real, ((area * amounts) @ vectors.T).real
+
+
+def _by_squaring(matrix: np.ndarray, spans: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Square an L-stable Pade approximant, for a matrix whose eigenvectors are nearly dependent.
+
+    L-stability lets the modes that survive set the number of squarings. Scaling by the norm, as a general-purpose
+    exponential does, would round the slow modes away.
+    """
+    poles, residues = _pade()
+    identity = np.eye(len(matrix))
+    alive = (exponents.real > -40) & (exponents.real < 1)
+    squarings = int(np.clip(np.log2(np.abs(exponents[alive]).max(initial=1)) + 1, 5, 30))
+    value, area = np.empty((2, len(spans), len(matrix)))
+    for begin in range(0, len(spans), 64):
+        block = slice(begin, begin + 64)
+        h = spans[block, None, None] / 2**squarings
+        try:
+            inverses = np.linalg.inv(h * (identity - matrix) - poles[:, None, None, None] * matrix)
+        except np.linalg.LinAlgError:
+            return np.full_like(value, np.nan), np.full_like(area, np.nan)
+        values = np.tensordot(residues, inverses[..., :1], 1).real
+        areas = -h * np.tensordot(residues / poles, inverses, 1).real
+        change = areas @ (matrix - identity)  # the approximant less the identity, which keeps slow modes accurate
+        areas = areas[..., :1]
+        for _ in range(squarings):
+            values = values + change @ values
+            areas = 2 * areas + change @ areas
+            change = 2 * change + change @ change
+        value[block], area[block] = values[..., 0], areas[..., 0]
+    return value, area
+
+
+@functools.cache
+def _pade() -> tuple[np.ndarray, np.ndarray]:
+    """Return poles and residues such that Re sum(residue / (x - pole)) is the (5, 6) Pade approximant of exp(-x)."""
+    above = [(-1) ** k * math.comb(5, k) / math.perm(11, k) for k in range(5, -1, -1)]
+    below = [math.comb(6, k) / math.perm(11, k) for k in range(6, -1, -1)]
+    roots = np.roots(below)
+    poles = roots[roots.imag > 0]
+    residues = 2 * np.polyval(above, poles) / np.polyval(np.polyder(below), poles)
+    return poles, residues / (residues / poles**2).real.sum()  # the slope at 0 is -1 to the last digit

@@ -1,0 +1,95 @@
+"""Chains in time, against closed forms and dense or extended-precision exponentials."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from scipy import stats
+
+from yaglom.solvers.chains import Chain
+from yaglom.solvers.stepping import propagate
+
+
+def line(up, down):
+    """A single-step chain that is left below its first state and above its last."""
+    exits = np.zeros((len(up), 2))
+    exits[0, 0], exits[-1, 1] = down[0], up[-1]
+    return Chain(sp.csr_array(sp.diags_array([up[:-1], down[1:]], offsets=[1, -1])), exits)
+
+
+def sis(size):
+    n = np.arange(1.0, size + 1)
+    return line(2 * n * (size - n) / size, n)
+
+
+def point(size, index):
+    return 1.0 * (np.arange(size) == index)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("speed", [1, 1e5])
+def test_random_chain(seed, speed):
+    rng, n = np.random.default_rng(seed), 70
+    rates = (rng.random((n, n)) < 0.05) * rng.random((n, n)) * speed ** rng.random((n, n))
+    chain = Chain(sp.csr_array(rates), (rng.random((n, 2)) < 0.1) * rng.random((n, 2)))
+    start, times = rng.dirichlet(np.full(n, 0.1)), np.array([0, 1e-4, 0.3, 1, 7, 20])
+    found = propagate(chain, start, times, 1e-9, occupation=True)
+    whole = np.block([[-chain.matrix().toarray(), np.eye(n)], [np.zeros((n, 2 * n))]])
+    exact = np.array([start @ scipy.linalg.expm(t * whole)[:n] for t in times])
+    assert abs(found.laws - exact[:, :n]).sum(axis=1).max() < 1e-9
+    np.testing.assert_allclose(found.occupation, exact[:, n:], atol=1e-8)
+    np.testing.assert_allclose(found.absorbed, exact[:, n:] @ chain.exits, atol=1e-9)
+    np.testing.assert_allclose(found.flux, exact[:, :n] @ chain.exits, atol=1e-9)
+    np.testing.assert_allclose(found.laws.sum(axis=1) + found.absorbed.sum(axis=1), 1, atol=1e-12, rtol=0)
+    assert found.laws.min() >= 0
+    assert found.error < 1e-9
+
+
+@pytest.mark.parametrize(("size", "mean"), [(200, 2.164453011761e16), (1000, 1.215235169397e83)])
+def test_a_metastable_chain_decays_at_its_true_rate(size, mean):
+    times = np.array([100, 1e12, 0.1 * mean, mean, 30 * mean, 300 * mean])
+    found = propagate(sis(size), point(size, size // 2), times, 1e-8, relative=True)
+    np.testing.assert_allclose(found.log_survival[2:], -times[2:] / mean, rtol=1e-8)
+    np.testing.assert_allclose(found.flux[:, 0], np.exp(-times / mean) / mean, rtol=1e-6)
+
+
+def test_the_plateau_shows_after_an_early_burst_of_extinction():
+    found = propagate(sis(1000), point(1000, 0), np.array([1e9]), 1e-8, relative=True)
+    np.testing.assert_allclose(found.flux[0, 0], np.exp(found.log_survival[0]) / 1.215235169397e83, rtol=1e-6)
+
+
+@pytest.mark.parametrize("t", [1e3, 1e5, 1e15])
+def test_the_conditional_law_outlives_underflow(t):
+    n = np.arange(1.0, 301)
+    found = propagate(line(0.4 * n * (n < 300), 0.5 * n), point(300, 4), np.array([t]), 1e-9, conditional=True)
+    assert abs(found.laws[0] - 0.2 * 0.8 ** (n - 1)).sum() < 1e-9
+    assert found.error < 1e-9
+    np.testing.assert_allclose(found.log_survival[0], np.log(5 * 0.2) - 0.1 * t, rtol=1e-9)
+
+
+def test_a_rarely_entered_slow_state_takes_over_the_tail():
+    chain = Chain(sp.csr_array(np.array([[0, 1e-40], [0, 0]])), np.array([1, 1e-3]))
+    found = propagate(chain, point(2, 0), np.array([1e4]), 1e-8, relative=True)
+    np.testing.assert_allclose(found.log_survival, np.log(1e-40 / 0.999) - 10, rtol=1e-8)
+
+
+def test_transport_beside_a_very_fast_state():
+    up = np.append(np.ones(1500), 1e9)
+    found = propagate(line(up, 0 * up), point(1501, 0), np.array([1000.0]), 1e-8)
+    assert abs(found.laws[0] - stats.poisson.pmf(np.arange(1501), 1000)).sum() <= found.error <= 1e-8
+
+
+@pytest.mark.parametrize("speed", [1, 1e4])
+def test_seasonal_arrivals_stay_poisson(speed):
+    n, times = np.arange(90.0), np.linspace(0, 20, 41)
+    found = propagate(lambda t: line(np.full(90, speed * (20 + 10 * np.sin(t))), speed * n), point(90, 0), times, 1e-8)
+    decay = np.exp(-speed * times)
+    means = 20 * (1 - decay) + 10 * speed * (speed * np.sin(times) - np.cos(times) + decay) / (1 + speed**2)
+    assert abs(found.laws - stats.poisson.pmf(n, means[:, None])).sum(axis=1).max() <= found.error <= 1e-8
+
+
+def test_changing_hazard_far_into_the_tail():
+    times = np.array([0.5, 3, 12])
+    found = propagate(lambda t: line(np.zeros(1), np.array([2 * t])), np.ones(1), times, 1e-8, relative=True)
+    np.testing.assert_allclose(found.log_survival, -(times**2), atol=1e-8)
+    np.testing.assert_allclose(found.flux[:, 0], 2 * times * np.exp(-(times**2)), rtol=1e-7)
