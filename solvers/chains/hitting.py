@@ -1,0 +1,135 @@
+"""The chance of leaving a chain by chosen exits, and the moments of the time that it takes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .chain import Chain
+from .classes import leading_to
+from .factors import Factors
+from .selection import factorise
+from .wide import Wide
+
+# Below this share of the second moment, a variance found by subtraction has lost too many digits.
+_NARROW = 2.0**-7
+
+
+@dataclass(frozen=True, eq=False)
+class Passage:
+    """Passage by starting state. Times are infinite where they are not `finite`, and None if not asked for.
+
+    `error` is relative, and holds for each state if `componentwise`. `factors` belong to the states where the
+    probability is not zero, and are None if there are none.
+    """
+
+    probability: Wide
+    mean: Wide | None
+    variance: Wide | None
+    finite: np.ndarray
+    conditional: bool
+    error: float
+    componentwise: bool
+    factors: Factors | None
+
+    @cached_property
+    def log_probability(self) -> np.ndarray:
+        """The log of the chance of leaving by a target."""
+        return np.minimum(self.probability.log(), 0)
+
+    @cached_property
+    def log_mean(self) -> np.ndarray:
+        """The log of the mean time."""
+        return self._log_time(self.mean)
+
+    @cached_property
+    def log_variance(self) -> np.ndarray:
+        """The log of the variance of the time."""
+        return self._log_time(self.variance)
+
+    @cached_property
+    def log_second(self) -> np.ndarray:
+        """The log of the mean square of the time."""
+        return np.logaddexp(self.log_variance, 2 * self.log_mean)
+
+    def _log_time(self, values: Wide | None) -> np.ndarray:
+        return np.full(self.finite.size, np.nan) if values is None else np.where(self.finite, values.log(), np.inf)
+
+    def log_probability_from(self, start: np.ndarray, arrived: float = 0.0) -> float:
+        """Return the log of the probability that `from_start` gives, which may be too small for a double."""
+        states = np.flatnonzero(start)
+        return min(float(((Wide.of(start[states]) * self.probability[states]).sum() + Wide.of(arrived)).log()), 0.0)
+
+    def from_start(self, start: np.ndarray, arrived: float = 0.0) -> tuple[float, float, float]:
+        """Return the probability, the log mean time and the log of its standard deviation.
+
+        `arrived` is the mass that starts at a target, and so takes no time. A moment not asked for is nan.
+        """
+        states = np.flatnonzero(start)
+        weights, early = Wide.of(start[states]) * self.probability[states], Wide.of(arrived)
+        total = weights.sum() + early
+        probability = min(float(total.floats()), 1.0)
+        if self.mean is None:
+            return probability, np.nan, np.nan
+        if not (total.positive and (self.conditional or self.finite[states].all())):
+            return probability, np.inf, np.inf
+        means = self.mean[states]
+        mean = (weights * means).sum() / total
+        if self.variance is None:
+            return probability, float(mean.log()), np.nan
+        variance = (weights * self.variance[states]).sum() / total
+        if states.size > 1 or arrived:
+            offset = means.distance(mean)
+            variance += ((weights * offset * offset).sum() + early * mean * mean) / total
+        return probability, float(mean.log()), float(variance.log()) / 2
+
+
+def passage(
+    chain: Chain, targets: np.ndarray, moments: int = 2, conditional: bool = False, memory: float | None = None
+) -> Passage:
+    """Solve the backward problems for the exits marked in `targets`, up to 0, 1 or 2 moments of the time.
+
+    Unless it is `conditional` on arrival, the time is infinite wherever another exit or a trap is within reach.
+    """
+    targets = np.asarray(targets, dtype=bool)
+    hit, miss = chain.exits @ targets.astype(float), chain.exits @ (~targets).astype(float)
+    live = leading_to(chain, hit > 0)
+    if not live.any():
+        zero = Wide.of(hit)
+        return Passage(
+            zero, zero if moments else None, zero if moments > 1 else None, live, conditional, 0.0, True, None
+        )
+    if not live.all():
+        chain = chain.restricted(live)
+        hit, miss = hit[live], miss[live] + chain.exits[:, -1]
+    factors = factorise(chain, memory=memory)
+    chance, finite = Wide.of(np.ones(chain.size)), live.copy()
+    if miss.any():
+        doubtful = leading_to(chain, miss > 0)
+        chance = factors.wide_solve(Wide.of(hit)).where(doubtful, chance)
+        finite[live] = conditional | ~doubtful
+    mean = variance = None
+    if moments and not finite.any():
+        mean = variance = Wide.of(np.zeros(chain.size))
+    elif moments:
+        first = factors.wide_solve(chance)
+        mean = first / chance
+        variance = _variance(factors, hit, chance, first, mean) if moments > 1 else None
+    mean, variance = (None if each is None else each.spread(live) for each in (mean, variance))
+    error = factors.error * max(moments, 1)
+    return Passage(chance.spread(live), mean, variance, finite, conditional, error, factors.componentwise, factors)
+
+
+def _variance(factors: Factors, hit: np.ndarray, chance: Wide, first: Wide, mean: Wide) -> Wide:
+    """Return the variance of the time given arrival, by whichever of two formulas does not cancel."""
+    second = factors.wide_solve(first) / chance * Wide.of(2.0)
+    variance = second.distance(mean * mean)
+    narrow = (variance / second).floats() < _NARROW
+    if not narrow.any():
+        return variance
+    # The elapsed time plus the mean time still to go is a martingale. Its variance is the sum of its squared jumps.
+    chain = factors.operator.chain
+    sources, targets = chain.sources, chain.rates.indices
+    jump = mean[targets].distance(mean[sources])
+    squares = (Wide.of(chain.rates.data) * chance[targets] * jump * jump).sums(sources, chain.size)
+    return (factors.wide_solve(squares + Wide.of(hit) * mean * mean) / chance).where(narrow, variance)

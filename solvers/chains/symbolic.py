@@ -1,0 +1,193 @@
+"""The shape of every front and its place in memory, found from the pattern of a chain before any arithmetic.
+
+A front has p pivots and a border of q later states. Its numbers lie in three blocks, each stored by rows:
+
+    rows     p x (p + q + 1)   from the pivots to the pivots, the border and the leak
+    columns  p x q             from the border to the pivots, transposed; it follows `rows` among the factors
+    update   q x (q + 1)       from the border to the border and the leak; it waits on a stack for the parent
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...grids.compiled import kernel
+from .chain import Chain
+from .dissection import Graph, Tree, dissect, graph_of
+
+Array = np.ndarray
+# Below this much work, starting threads costs more than it saves.
+_THREADED_FLOPS = 3e7
+
+
+class Fronts(NamedTuple):
+    """Index arrays for the kernels. States are numbered in the order of elimination."""
+
+    first: Array  # the first pivot of each front
+    child: Array  # the last child of each front, or -1
+    sibling: Array  # the child of the same parent before this one, or -1
+    border_start: Array
+    border: Array  # the states on each border, ascending
+    in_parent: Array  # their places in the parent's front
+    entry_start: Array
+    entry_rate: Array  # the rates that each front takes from the chain, as places in `rates.data`
+    entry_place: Array  # where they go among that front's factors
+    factor_start: Array
+    update_start: Array
+
+
+class Analysis(NamedTuple):
+    """All that factorisations of one pattern share."""
+
+    order: Array  # the states in the order of elimination
+    rank: Array  # the place of each state in that order
+    fronts: Fronts
+    stages: list[list[tuple[int, int]]]  # ranges of fronts; those of one stage are independent
+    threads: int
+    stack_size: int
+    widest: int
+    flops: float
+
+    @property
+    def bytes(self) -> int:
+        """The memory that factors in doubles need, with these indices and a few vectors."""
+        numbers = int(self.fronts.factor_start[-1]) + self.stack_size + 8 * self.order.size
+        return 8 * numbers + sum(each.nbytes for each in self.fronts)
+
+
+def analyse(chain: Chain, threads: int) -> Analysis:
+    """Order the states and lay out the fronts for this many threads."""
+    graph = graph_of(chain)
+    tree = dissect(chain, graph)
+    child, sibling, lowest, depth = _family(tree.parent)
+    rank = np.empty_like(tree.order)
+    rank[tree.order] = np.arange(chain.size, dtype=np.int32)
+    border_start, border, *assembly = _borders(graph, tree, rank, child, sibling)
+    p, q = np.diff(tree.first), np.diff(border_start)
+    flops = float(np.sum(2.0 * p * (p * (p / 3 + q) + q * (q + 1.0))))
+    split = int(np.ceil(np.log2(threads))) if flops > _THREADED_FLOPS else 0
+    stages = [[(int(lowest[f]), int(f) + 1) for f in np.flatnonzero(depth == split)]]
+    stages += [[(int(f), int(f) + 1) for f in np.flatnonzero(depth == level)] for level in range(split - 1, -1, -1)]
+    update_start, stack_size = np.empty(p.size, np.int64), 0
+    for begin, end in (task for stage in stages for task in stage):
+        stack_size = _stack(begin, end, q * (q + 1), depth, child, sibling, update_start, stack_size)
+    factor_start = np.append(0, np.cumsum(p * (p + 2 * q + 1)))
+    fronts = Fronts._make([tree.first, child, sibling, border_start, border, *assembly, factor_start, update_start])
+    return Analysis(tree.order, rank, fronts, stages, threads, stack_size, int((p + q).max()) + 1, flops)
+
+
+@kernel()
+def _family(parent: Array) -> tuple[Array, Array, Array, Array]:
+    """Return each front's last child, previous sibling, first descendant and depth."""
+    child, sibling = np.empty(parent.size, np.int64), np.empty(parent.size, np.int64)
+    lowest, depth = np.empty(parent.size, np.int64), np.zeros(parent.size, np.int64)
+    for f in range(parent.size):
+        child[f], sibling[f], lowest[f] = -1, -1, f
+    for f in range(parent.size - 1):
+        sibling[f], child[parent[f]] = child[parent[f]], f
+        lowest[parent[f]] = min(lowest[parent[f]], lowest[f])
+    for f in range(parent.size - 2, -1, -1):
+        depth[f] = depth[parent[f]] + 1
+    return child, sibling, lowest, depth
+
+
+@kernel()
+def _stack(
+    begin: int, end: int, size: Array, depth: Array, child: Array, sibling: Array, start: Array, base: int
+) -> int:
+    """Place the updates of a range of fronts from `base` on, and return where they end.
+
+    Odd and even depths have a stack each, so that a front builds its update in place while it reads its children's.
+    """
+    top, peak = np.zeros(2, np.int64), np.zeros(2, np.int64)
+    for f in range(begin, end):
+        mine = depth[f] % 2
+        start[f] = top[mine]
+        top[mine] += size[f]
+        peak[mine] = max(peak[mine], top[mine])
+        c = child[f]
+        while c >= begin:
+            top[1 - mine] -= size[c]
+            c = sibling[c]
+    for f in range(begin, end):
+        start[f] += base + depth[f] % 2 * peak[0]
+    return base + peak[0] + peak[1]
+
+
+@kernel()
+def _grown(values: Array, size: int) -> Array:
+    larger = np.empty(size, np.int32)
+    for i in range(values.size):
+        larger[i] = values[i]
+    return larger
+
+
+@kernel()
+def _sort(values: Array, count: int) -> None:
+    """Shell sort, which compiles far faster than NumPy's and is quick on short runs that are nearly in order."""
+    gap = 1
+    while gap < count // 12:
+        gap = 3 * gap + 1
+    while gap:
+        for i in range(gap, count):
+            value, j = values[i], i
+            while j >= gap and values[j - gap] > value:
+                values[j] = values[j - gap]
+                j -= gap
+            values[j] = value
+        gap //= 3
+
+
+@kernel()
+def _borders(
+    graph: Graph, tree: Tree, rank: Array, child: Array, sibling: Array
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """Return the fields of `Fronts` from `border_start` to `entry_place`."""
+    start, neighbour, rate = graph
+    order, first, _ = tree
+    n, count = order.size, child.size
+    seen, local = np.zeros(n, np.int32), np.empty(n, np.int32)
+    border_start, entry_start = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
+    border, in_parent, found = np.empty(6 * n, np.int32), np.empty(6 * n, np.int32), np.empty(n, np.int32)
+    entry_rate, entry_place = np.empty(rate.size // 2, np.int32), np.empty(rate.size // 2, np.int64)
+    entries = 0
+    for f in range(count):
+        low, high, q = first[f], first[f + 1], 0
+        c = child[f]
+        while c >= 0:
+            for k in border[border_start[c] : border_start[c + 1]]:
+                if k >= high and seen[k] <= f:
+                    seen[k], found[q] = f + 1, k
+                    q += 1
+            c = sibling[c]
+        for pivot in range(low, high):
+            local[pivot] = pivot - low
+            for edge in range(start[order[pivot]], start[order[pivot] + 1]):
+                k = rank[neighbour[edge]]
+                if k >= high and seen[k] <= f:
+                    seen[k], found[q] = f + 1, k
+                    q += 1
+        _sort(found, q)
+        p, used = high - low, border_start[f]
+        if used + q > border.size:
+            border, in_parent = _grown(border, 2 * border.size), _grown(in_parent, 2 * border.size)
+        for i in range(q):
+            border[used + i], local[found[i]] = found[i], p + i
+        border_start[f + 1] = used + q
+        c = child[f]
+        while c >= 0:
+            for i in range(border_start[c], border_start[c + 1]):
+                in_parent[i] = local[border[i]]
+            c = sibling[c]
+        for i in range(p):
+            for edge in range(start[order[low + i]], start[order[low + i] + 1]):
+                k = rank[neighbour[edge]]
+                if rate[edge] >= 0 and k >= low:
+                    entry_rate[entries], entry_place[entries] = rate[edge], i * (p + q + 1) + local[k]
+                    entries += 1
+                elif k >= high:
+                    entry_rate[entries], entry_place[entries] = ~rate[edge], p * (p + q + 1) + i * q + local[k] - p
+                    entries += 1
+        entry_start[f + 1] = entries
+    used = border_start[count]
+    return border_start, border[:used], in_parent[:used], entry_start, entry_rate, entry_place
