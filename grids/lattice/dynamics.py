@@ -9,6 +9,8 @@ from ...models.expressions import Expression
 from ...models.network import Event, Network
 
 RUNNING, UNTIL, BEFORE = 0, 1, 2
+# Unchecked rates are capped here, so that their squares and sums stay finite.
+HUGE_RATE = 1e120
 
 
 @dataclass(frozen=True)
@@ -16,17 +18,26 @@ class Dynamics:
     """A network with the ends that a question gives it. Reactions with the same jump are merged into one move.
 
     `times` are the moments at which time-dependent rates are tried, to learn which moves are possible at all.
+    `frozen` are the variables, by position, that the question does not depend on. They keep their starting values.
     """
 
     network: Network
     until: Expression | None = None
     before: Expression | None = None
     times: tuple[float, ...] = (0.0,)
+    frozen: tuple[int, ...] = ()
+
+    @property
+    def now(self) -> float:
+        """The time at which rates that no longer change are read."""
+        return self.times[0]
 
     @cached_property
     def _moves(self) -> dict[tuple[int, ...], list[int]]:
         moves: dict[tuple[int, ...], list[int]] = {}
-        for reaction, jump in enumerate(self.network.jumps.tolist()):
+        jumps = self.network.jumps.copy()
+        jumps[:, list(self.frozen)] = 0
+        for reaction, jump in enumerate(jumps.tolist()):
             if any(jump):
                 moves.setdefault(tuple(jump), []).append(reaction)
         return dict(sorted(moves.items()))
@@ -43,6 +54,10 @@ class Dynamics:
     def holds(self, condition: Expression, states: np.ndarray, t: float = 0.0) -> np.ndarray:
         return condition.at(self.network.variables, states.astype(float, copy=False), t) != 0
 
+    def allows(self, states: np.ndarray) -> np.ndarray:
+        """Return which states meet the constraints, and leave no species with a negative count."""
+        return self.holds(self.network.allowed, states, self.now)
+
     def ends(self, states: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Label each state RUNNING, UNTIL or BEFORE. Where both conditions hold, `until` has been reached."""
         labels = np.zeros(states.shape[1], dtype=np.int8)
@@ -55,7 +70,7 @@ class Dynamics:
         """Return the rate of each move from each state, (moves, n), as if there were no ends."""
         propensities = self.network.propensities(states, t, check=check)
         if not check:  # a rate that is not a number is reported later, if its state turns out to be reachable
-            propensities = np.where(np.isfinite(propensities) & (propensities > 0), propensities, 0.0)
+            propensities = np.minimum(np.fmax(propensities, 0.0, out=propensities), HUGE_RATE, out=propensities)
         rates = np.empty((len(self._moves), states.shape[1]))
         for row, (first, *others) in zip(rates, self._moves.values(), strict=True):
             row[:] = propensities[first]
@@ -74,7 +89,7 @@ class Dynamics:
 
     def possible(self, states: np.ndarray) -> np.ndarray:
         """Return which moves can fire from each state at any of `times`, (moves, n)."""
-        firing = self.rates(states, self.times[0], check=False) > 0
+        firing = self.rates(states, self.now, check=False) > 0
         for t in self.times[1:]:
             firing |= self.rates(states, t, check=False) > 0
         return firing

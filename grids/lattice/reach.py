@@ -74,7 +74,7 @@ def grow(
 
 def _neighbours(dynamics: Dynamics, states: np.ndarray) -> np.ndarray:
     firing = dynamics.possible(states)
-    moved = [dynamics.targets(states.compress(row, axis=1), move, dynamics.times[0]) for move, row in enumerate(firing)]
+    moved = [dynamics.targets(states.compress(row, axis=1), move, dynamics.now) for move, row in enumerate(firing)]
     return np.concatenate(moved, axis=1)
 
 

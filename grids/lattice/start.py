@@ -102,12 +102,12 @@ def _labelled(initial: Any, variables: tuple[str, ...], species: tuple[str, ...]
 def _likeliest(network: Network, counts: dict[str, np.ndarray], weights: np.ndarray, initial: Any) -> dict[str, int]:
     """Return the likeliest state in all the species. It fixes the conserved totals."""
     mode = int(weights.argmax())
-    state = {name: int(values[mode]) for name, values in counts.items() if name in network.species}
-    if any(name not in counts for name in network.variables if name in network.species):
+    state = {name: int(values[mode]) for name, values in counts.items() if name in (*network.counted, *network.variables)}
+    if any(name not in counts for name in network.variables if name in network.counted):
         return state
     states = np.array([counts.get(name, np.full(len(weights), start)) for name, start in _starts(network)])
     for name, values in zip(network.species, network.report(states), strict=True):
-        if name in state or not network.is_counted(name):
+        if name in state or name not in network.counted:
             continue
         shift = 0.0
         if isinstance(initial, xr.Dataset) and name in initial.get("species", ()) and "expectation" in initial:
@@ -120,14 +120,14 @@ def _likeliest(network: Network, counts: dict[str, np.ndarray], weights: np.ndar
 def _check_states(network: Network, states: np.ndarray, counts: dict[str, np.ndarray]) -> None:
     reported = dict(zip(network.species, network.report(states), strict=True))
     for name, values in counts.items():
-        if name in reported and (reported[name] != values).any():
+        if name in network.counted and (reported[name] != values).any():
             raise ModelError(
                 f"The initial distribution mixes states with different conserved totals, or holds {name} at more than "
                 "one value although no reaction changes it. Solve for each total separately."
             )
-    allowed = network.allows(states)
+    allowed = network.allowed.at(network.variables, states) != 0
     if not allowed.all():
-        state = ", ".join(
+        state = network.describe(states[:, allowed.argmin()])
             f"{name} = {count}" for name, count in zip(network.variables, states[:, allowed.argmin()], strict=True)
         )
         raise ModelError(

@@ -1,0 +1,35 @@
+"""The master equation: exact answers for jump processes and for discrete generations.
+
+Each question is imported when it is first asked, so that a quick one does not pay for the others.
+"""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+from ...models.jump import JumpProcess
+from ..request import Request
+
+_MODULES = {
+    "evolve": "transient",
+    "survival": "transient",
+    "stationary": "long_run",
+    "quasi_stationary": "yaglom_limit",
+    "extinction_time": "passage",
+    "extinction_probability": "passage",
+    "solve_backward": "backward",
+    "generator": "operator",
+    "relaxation_modes": "operator",
+}
+
+
+def __getattr__(question: str) -> Callable[[Request], Any]:
+    if question not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {question!r}")
+
+    def answer(request: Request) -> Any:
+        in_generations = _MODULES[question] == "transient" and not isinstance(request.model, JumpProcess)
+        module = "generations" if in_generations else _MODULES[question]
+        return getattr(importlib.import_module(f".{module}", __name__), question)(request)
+
+    return answer

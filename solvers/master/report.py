@@ -1,0 +1,29 @@
+"""Values on a lattice as the variables of a result."""
+
+import numpy as np
+
+from ...models.state_space import StateSpace
+from ...results.draft import Draft, weighted_moments
+from ...results.layout import lattice_layout
+from ..request import Request
+
+
+def lattice_draft(request: Request, space: StateSpace, states: np.ndarray) -> Draft:
+    """Return an empty result laid out on some states, with their number and range recorded."""
+    derived = dict(zip(space.species, space.outputs, strict=True))
+    draft = Draft(lattice_layout(space.variables, states, derived, request.model.size))
+    ranges = zip(space.variables, states.min(axis=1).tolist(), states.max(axis=1).tolist(), strict=True)
+    draft.settings |= {"states": states.shape[1], "window": {name: [low, high] for name, low, high in ranges}}
+    return draft
+
+
+def add_law(draft: Draft, space: StateSpace, states: np.ndarray, law: np.ndarray, *dims: str, t: float = 0.0) -> None:
+    """Add a law, whose last axis lists the states, and its moments."""
+    draft.field("probability", law, *dims)
+    draft.moments(space.species, *weighted_moments(space.report(states, t), law), *dims)
+
+
+def add_errors(draft: Draft, truncation: float, solver: float) -> None:
+    """Add the error from the window, and the total with that of the linear algebra."""
+    draft.add("truncation_error", float(truncation))
+    draft.add("error_estimate", float(truncation + solver))

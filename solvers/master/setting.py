@@ -1,0 +1,144 @@
+"""A request as the master equation sees it: the moves, the ends, the start, and the room that there is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ...grids.lattice import Dynamics, Lattice, TooManyStates, Window, lattice_start, reachable
+from ...models import limits
+from ...models.errors import ModelError, choices
+from ...models.network import Network
+from ..request import Request
+from ..resources import OverBudget, require_memory
+
+# Peak bytes for each state: the lattice, the rates and the solutions, then the factors by the number of dimensions.
+# Beyond two the factors are left to the linear solver, which iterates when they would not fit.
+BYTES_PER_STATE = 180
+BYTES_PER_MOVE = 50
+FACTOR_BYTES = {1: 0, 2: 800}
+ITERATIVE_BYTES = 300
+
+REMEDY = "Ask for a looser tol, fix a smaller window with grid, or use a continuum method ('fd' or 'fem')."
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The process starts at the columns of `starts` with the probabilities `weights`."""
+
+    request: Request
+    dynamics: Dynamics
+    starts: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, request: Request) -> "Setting":
+        network, starts, weights = lattice_start(request.model, request.initial)
+        until, before = (
+            None if value is None else network.expression(value, what)
+            for value, what in ((request.until, "until"), (request.before, "before"))
+        )
+        return cls(request, Dynamics(network, until, before), starts, weights)
+
+    @property
+    def network(self) -> Network:
+        return self.dynamics.network
+
+    @property
+    def likeliest_start(self) -> np.ndarray:
+        return self.starts[:, self.weights.argmax()]
+
+    @property
+    def bytes_per_state(self) -> int:
+        moving = np.count_nonzero(self.dynamics.jumps.any(axis=0))
+        return BYTES_PER_STATE + BYTES_PER_MOVE * len(self.dynamics.jumps) + FACTOR_BYTES.get(moving, ITERATIVE_BYTES)
+
+    @property
+    def limit(self) -> float:
+        """The most states that the memory budget allows."""
+        return min(self.request.memory / self.bytes_per_state, limits.MAX_STATES)
+
+    def refuse(self, count: float) -> NoReturn:
+        """Refuse a window of about this many states."""
+        count = max(count, self.limit + 1)
+        what = f"a window of {count:.3g} states or more"
+        require_memory(count * self.bytes_per_state, self.request.memory, what, REMEDY)
+        raise OverBudget(f"The problem needs {what}, and the limit is {limits.MAX_STATES:,}. {REMEDY}")
+
+    def states_in(self, window: Window, seeds: np.ndarray | None = None) -> Lattice:
+        """Return the states of a window that the start, or else `seeds`, can reach. Too many are refused."""
+        try:
+            return reachable(self.dynamics, self.starts if seeds is None else seeds, window, self.limit)
+        except TooManyStates as error:
+            self.refuse(error.estimate)
+
+    def without_bystanders(self, only_counters: bool = False) -> "Setting":
+        """Freeze the unbounded species that have no effect on when the end comes.
+
+        With `only_counters`, that is just those which never fall: a law keeps every species that can settle.
+        """
+        network, dynamics = self.network, self.dynamics
+        conditions = [each for each in (dynamics.until, dynamics.before) if each is not None]
+        for event in dynamics.triggers:
+            conditions += [event.when] if event.when is not None else []
+            conditions += [
+                new for new, name in zip(event.assignments, network.variables, strict=True) if str(new) != name
+            ]
+        named = set().union(*(each.names for each in conditions))
+        needed = np.isfinite(network.upper) | np.isin(network.variables, list(named)) | ~network.jumps.any(axis=0)
+        if only_counters or dynamics.until is None:
+            needed |= (network.jumps < 0).any(axis=0)
+        for _ in network.variables:
+            for rate, guard, jump in zip(network.rates, network.guards, network.jumps, strict=True):
+                if jump[needed].any():
+                    needed |= np.isin(network.variables, list(rate.names | guard.names))
+        # The default end is where nothing at all can happen, so there every reaction must stay in sight.
+        hidden = dynamics.until is None and not network.jumps[:, needed].any(axis=1).all()
+        if needed.all() or not needed.any() or hidden:
+            return self
+        starts = np.where(needed[:, None], self.starts, self.likeliest_start[:, None])
+        frozen = tuple(np.flatnonzero(~needed).tolist())
+        return replace(self, dynamics=replace(dynamics, frozen=frozen), starts=starts)
+
+    def fixed_window(self) -> Window | None:
+        """Return the window that the option `grid` fixes, if it was given."""
+        grid, names = self.request.grid, self.network.variables
+        if grid is None:
+            return None
+        if isinstance(grid, Mapping):
+            for name in grid:
+                if name not in names:
+                    raise ModelError(f"grid has {name!r}, which is not an independent species. {choices(name, names)}")
+            entries = [grid.get(name) for name in names]
+        else:
+            entries = list(grid) if isinstance(grid, Sequence | np.ndarray) else [grid] * len(names)
+        if len(entries) != len(names):
+            raise ModelError(
+                f"grid has {len(entries)} entries, but the independent species are {', '.join(names)}. "
+                f"Give a number of states for each, or ranges such as {{{names[0]!r}: (0, 100)}}."
+            )
+        return Window(*np.array([self._range(axis, entry) for axis, entry in enumerate(entries)], dtype=np.int64).T)
+
+    def _range(self, axis: int, entry: Any) -> tuple[int, int]:
+        name, start = self.network.variables[axis], int(self.likeliest_start[axis])
+        least, most = int(self.network.lower[axis]), self.network.upper[axis]
+        if entry is None and np.isfinite(most):
+            return least, int(most)
+        if entry is None and not self.dynamics.jumps[:, axis].any():
+            return least, max(start, 1)
+        if _is_count(entry) and entry >= 1:
+            count = int(entry)
+            low = least if start < least + count else int(min(start - count // 2, most - count + 1))
+            return low, low + count - 1
+        pair = list(entry) if isinstance(entry, Sequence | np.ndarray) else []
+        if len(pair) == 2 and all(map(_is_count, pair)) and pair[0] <= pair[1]:
+            return int(pair[0]), int(pair[1])
+        raise ModelError(
+            f"grid for {name} is {entry!r}. Give a number of states, or its least and greatest counts, as in (0, 100)."
+        )
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) <= limits.MAX_COUNT and float(value).is_integer()

@@ -1,0 +1,166 @@
+"""The landscape of a process in several species, found by following its deterministic flow from near and far."""
+
+import itertools
+
+import numpy as np
+
+from ...grids.lattice import Dynamics
+from . import scan
+from .flow import PATH_PACE, SEED_PACE, Flow, ended, follow, linearise
+from .landscape import Fate, Landscape, Well
+from .setting import Setting
+from .thresholds import FAR, thresholds
+
+SEEDS = 96
+MOST_WELLS = 64
+MOST_CORNERS = 3**7
+# A point that ends beyond here has not come back.
+DISTANT = 1e-2 * FAR
+
+
+def on_a_line(dynamics: Dynamics) -> bool:
+    return np.count_nonzero(dynamics.jumps.any(axis=0)) == 1 and not dynamics.triggers
+
+
+def survey(setting: Setting) -> Landscape:
+    """Return the landscape of any process."""
+    dynamics, start = setting.dynamics, setting.likeliest_start.astype(float)
+    if on_a_line(dynamics):
+        return scan.scan(setting)
+    lower, upper = hull(setting)
+    seeds = np.column_stack([start, _seeds(dynamics, start, lower, upper, skip_monotone=True)])
+    flow = follow(dynamics, start, seeds, np.where(np.arange(seeds.shape[1]) == 0, PATH_PACE, SEED_PACE))
+    distant = (flow.points.max(axis=0) > DISTANT) & ~flow.stopped
+    fate, runaway = Fate.RETURNS, None
+    if distant.any() and not is_finite(setting, lower, upper):
+        fate, runaway = _fate(dynamics, seeds[:, distant], flow.points[:, distant])
+    wells = _wells(dynamics, flow.points[:, ~distant & ~flow.stopped])
+    generic = max(wells, key=lambda well: well.centre.min()).centre if wells else start
+    return Landscape(
+        lower,
+        upper,
+        fate,
+        path=start[:, None] if distant[0] else _corners(flow),
+        marks=thresholds(dynamics, start),
+        traps=_traps(dynamics, lower, upper, generic),
+        wells=wells,
+        runaway=runaway,
+    )
+
+
+def hull(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
+    """Return bounds on the states. A species stays at its start if no move that changes it was seen to fire."""
+    dynamics, network = setting.dynamics, setting.network
+    if dynamics.triggers:
+        return network.lower, network.upper
+    lower, upper = setting.starts.min(axis=1).astype(float), setting.starts.max(axis=1).astype(float)
+    while True:
+        states = np.column_stack([setting.starts, _seeds(dynamics, setting.likeliest_start, lower, upper)])
+        jumps = dynamics.jumps[dynamics.possible(states).any(axis=1)]
+        wider = (
+            np.where((jumps < 0).any(axis=0), network.lower, lower),
+            np.where((jumps > 0).any(axis=0), network.upper, upper),
+        )
+        if np.array_equal(wider, (lower, upper)):
+            return lower, upper
+        lower, upper = wider
+
+
+def is_finite(setting: Setting, lower: np.ndarray, upper: np.ndarray) -> bool:
+    """Return whether, far out, no move adds to the total count, or none to the total of the large counts."""
+    dynamics = setting.dynamics
+    seeds = _seeds(dynamics, setting.likeliest_start, lower, upper)
+    seeds = seeds[:, seeds.max(axis=0) > DISTANT]
+    firing = dynamics.possible(seeds)
+    adding = dynamics.jumps[:, np.isinf(upper)].sum(axis=1) > 0
+    return not (
+        firing[adding].any()
+        and firing[dynamics.jumps.sum(axis=1) > 0].any()
+        and (firing & (dynamics.jumps @ (seeds > DISTANT) > 0)).any()
+    )
+
+
+def _corners(flow: Flow) -> np.ndarray:
+    return np.column_stack([flow.lower[:, 0], flow.upper[:, 0]])
+
+
+def _seeds(
+    dynamics: Dynamics, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, skip_monotone: bool = False
+) -> np.ndarray:
+    """Return allowed states at every scale, on the axes and faces as well as inside.
+
+    A species that only rises or only falls would freeze wherever it was put, so the flow leaves it at its start.
+    """
+    size = len(start)
+    top = np.minimum(upper, FAR)[:, None]
+    generator = np.random.default_rng(0)
+    scales = np.geomspace(1, FAR, 13) * np.ones((size, 1))
+    mixed = np.where(np.isinf(upper)[:, None], 1e5, top + 1) ** generator.random((size, SEEDS // 2))
+    even = generator.random((size, SEEDS // 4)) * np.where(np.isinf(upper), 4 * start + 20, upper)[:, None]
+    kinds = generator.integers(4, size=(size, SEEDS // 2))
+    extreme = np.choose(kinds, [lower[:, None], start[:, None] + 1.0, top, top * generator.random(kinds.shape)])
+    axes = [np.where(np.eye(size, dtype=bool), far, near[:, None]) for far in (top, 30) for near in (lower, start)]
+    seeds = np.rint(np.clip(np.column_stack([scales, mixed, even, extreme, *axes]), lower[:, None], top))
+    if skip_monotone:
+        monotone = (dynamics.jumps > 0).any(axis=0) != (dynamics.jumps < 0).any(axis=0)
+        seeds[monotone] = start[monotone, None]
+    if dynamics.triggers:  # of the variables that no move changes, only switches differ from their start
+        fixed = ~dynamics.jumps.any(axis=0)
+        seeds[fixed] = np.where(
+            seeds[fixed] > lower[fixed, None], np.maximum(start[fixed, None], 1), start[fixed, None]
+        )
+    return np.unique(seeds[:, dynamics.allows(seeds)], axis=1)
+
+
+def _fate(dynamics: Dynamics, seeds: np.ndarray, points: np.ndarray) -> tuple[Fate, np.ndarray | None]:
+    """Judge the points that did not come back, and name the smallest seed that ran off, if any did."""
+    gone = points.max(axis=0) > 10 * FAR
+    if gone.any():
+        return Fate.ESCAPES, seeds[:, gone][:, seeds[:, gone].sum(axis=0).argmin()]
+    far = (points > DISTANT).T
+    drift, _, rates = linearise(dynamics, points)
+    noise = np.sum(far * (rates @ np.square(dynamics.jumps)), axis=1)
+    stirring = noise > 1e-6 * rates.max(axis=1, initial=0)
+    if not stirring.any():
+        return Fate.RETURNS, None
+    # Rates that double with the counts and have no drift are those of a critical branching process.
+    doubled = np.sum(far * (linearise(dynamics, 2 * points)[2] @ np.square(dynamics.jumps)), axis=1)
+    critical = np.isclose(doubled, 2 * noise, rtol=1e-3) & (np.abs(drift * points.T).max(axis=1) < 0.1 * noise)
+    return Fate.LINGERS if critical[stirring].all() else Fate.UNKNOWN, None
+
+
+def _wells(dynamics: Dynamics, points: np.ndarray) -> list[Well]:
+    """Return the distinct resting points at which something still happens."""
+    states = np.rint(points)
+    active = dynamics.free_rates(np.ceil(points - 1e-3), dynamics.now, check=False).any(axis=0)
+    points = points[:, active & dynamics.allows(np.floor(points)) & (states.max(axis=0) < DISTANT)]
+    wells: list[Well] = []
+    while points.shape[1] and len(wells) < MOST_WELLS:
+        centre = points[:, 0]
+        wells.append(Well.at(dynamics, centre))
+        points = points[:, (np.abs(points.T - centre) > 1 + 0.5 * np.sqrt(centre)).any(axis=1)]
+    return wells
+
+
+def _traps(dynamics: Dynamics, lower: np.ndarray, upper: np.ndarray, generic: np.ndarray) -> np.ndarray:
+    """Return a state on each face, edge or corner of the bounds that no move leaves."""
+    inner = np.clip(np.rint(generic), lower + 1, upper - 1)
+    choices = [
+        sorted({low, min(max(middle, low), high), high} - {np.inf})
+        for low, middle, high in zip(lower, inner, upper, strict=True)
+    ]
+    states = np.array(list(itertools.islice(itertools.product(*choices), MOST_CORNERS))).T
+    states = states[:, dynamics.allows(states)]
+    free = (lower < upper)[:, None]
+    at_lower, at_upper = (states == lower[:, None]) & free, (states == upper[:, None]) & free
+    leaving = ((dynamics.jumps > 0) @ at_lower) | ((dynamics.jumps < 0) @ at_upper)
+    firing = dynamics.free_rates(states, dynamics.now, check=False) > 0
+    return states[:, (at_lower | at_upper).any(axis=0) & ~(firing & leaving).any(axis=0)]
+
+
+def comes_back(setting: Setting, state: np.ndarray) -> bool:
+    """Return whether the flow from a state stays near, rather than running off."""
+    start, points = setting.likeliest_start.astype(float), state[:, None].astype(float)
+    return bool(
+        ended(setting.dynamics, start, points)[0] or follow(setting.dynamics, start, points).points.max() < DISTANT
+    )
