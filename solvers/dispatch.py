@@ -3,6 +3,9 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
 _COUNTS = {"order": 1, "paths": 1, "seed": 0, "threads": 1, "count": 1}  # each with its least value
 _UNRECORDED = ("times", "executor", "threads", "memory")  # they are coordinates, or do not change the answer
 _USELESS = 0.5  # an error this large is worth a warning even on a grid that the user fixed
+_MUTED = ContextVar("muted", default=False)
 
 
 def answer(question: str, model: Model, method: str | None, **options: Any) -> "xr.Dataset":
@@ -91,7 +95,19 @@ def finish(draft: Draft, request: Request, options: dict[str, Any]) -> "xr.Datas
 
 def warn(message: str) -> None:
     """Raise an `AccuracyWarning` that points at the user's line."""
+    if _MUTED.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "yaglom":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Raise no `AccuracyWarning` in this thread, for a caller that reads the `warnings` attribute instead."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)

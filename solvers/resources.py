@@ -2,7 +2,11 @@
 
 import os
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Real
+from typing import Any
 
 from ..models.errors import ModelError
 
@@ -51,7 +55,36 @@ def thread_count(threads: int | None = None) -> int:
     """Return the threads to use: those asked for, else YAGLOM_THREADS, else OMP_NUM_THREADS, else every core."""
     if threads is not None:
         return threads
+    if _Serial.holders:
+        return 1
     for variable in ("YAGLOM_THREADS", "OMP_NUM_THREADS"):
         if (text := os.environ.get(variable, "").strip()).isdecimal() and int(text) > 0:
             return int(text)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Serial:
+    """Who is holding the process to one thread. BLAS has one setting for all threads, so the last out restores it."""
+
+    lock = threading.Lock()
+    holders = 0
+    limits: Any = None
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Hold BLAS and our own solvers to one thread, for work that is already spread over the cores."""
+    import scipy.linalg  # noqa: F401  (SciPy's BLAS can be limited only once it is loaded)
+    from threadpoolctl import threadpool_limits
+
+    with _Serial.lock:
+        if not _Serial.holders:
+            _Serial.limits = threadpool_limits(1)
+        _Serial.holders += 1
+    try:
+        yield
+    finally:
+        with _Serial.lock:
+            _Serial.holders -= 1
+            if not _Serial.holders:
+                _Serial.limits.restore_original_limits()

@@ -1,0 +1,137 @@
+"""The subcommands."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..models import catalogue
+from ..models.errors import ModelError
+from ..results.version import VERSION
+from ..solvers.questions import QUESTIONS, find_question
+from . import flags
+from .inputs import executor_for, find_model
+from .outputs import Outputs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_OUTPUTS = ("output", "plot", "json")
+_STUDY = ("times", "tol", "initial", "until", "before", "conditional", "memory")
+
+_EXAMPLES = {
+    "evolve": ["sis --times 1,10,100 --plot law.png", "model.toml --times 0:50:51 --initial X=3 -o law.nc"],
+    "stationary": ["ornstein-uhlenbeck --method fd --tol 1e-7"],
+    "quasi-stationary": ["sis --set N=1000 --json"],
+    "extinction-time": ["sis --set N=200 --method fem -o out.nc --plot out.png", 'predator-prey --until "X == 0"'],
+    "extinction-probability": ['predator-prey --until "Y == 0" --before "X == 0"'],
+    "survival": ["sis --set N=20 --times 1:1000:7:log"],
+    "solve-backward": ["model.toml --source 1 --dirichlet x_lower=0 --neumann x_upper=0"],
+    "linear-noise": ["predator-prey --set N=3200 --plot spectrum.png"],
+    "simulate": ["sis --times 0:20:101 --paths 10 --seed 1 --plot paths.png"],
+    "relaxation-modes": ["sis --count 3"],
+    "compare": ["sis --report report.html", "sis quasi-stationary --methods master,fem,gaussian"],
+    "convergence": ["sis extinction-time --method fd --grids 50,100,200,400"],
+    "sweep": ["sis extinction-time --over N=50,100,200 --over beta=1.5:3:4 --jobs 2 -o sweep.nc"],
+    "show": ["out.nc --plot out.png"],
+    "examples": ["", "sis > sis.toml"],
+    "validate": [""],
+}
+
+
+def _command(name: str, summary: str, params: list[click.Parameter], run: Callable[..., Any]) -> click.Command:
+    examples = "\n".join(f"  yaglom {name} {each}".rstrip() for each in _EXAMPLES[name])
+    return click.Command(name, params=params, callback=run, help=summary, epilog=f"\b\nExamples:\n{examples}")
+
+
+def _solving(
+    name: str,
+    function: Callable[..., "xr.Dataset"],
+    extra: Iterable[str] = (),
+    default_question: str | None = None,
+) -> click.Command:
+    """Make the command for a function of a model, with a flag for each of its keywords."""
+    keywords = inspect.signature(function).parameters
+    required = [key for key, each in keywords.items() if each.default is each.empty and key != "question"]
+    workers = ("jobs", "scheduler") if "executor" in keywords else ()
+    params: list[click.Parameter] = [click.Argument(["model"])]
+    if default_question:
+        params.append(click.Argument(["asked"], required=False, metavar="[QUESTION]"))
+    params += flags.options(["set", *keywords, *extra, *workers, *_OUTPUTS], required)
+
+    def run(model: str, asked: str | None = None, **parsed: Any) -> int:
+        given = flags.given(parsed)
+        outputs = Outputs.take(given, protected=model)
+        subject = find_model(model).with_parameters(**given.pop("set", {}))
+        if default_question:
+            given["question"] = find_question(given.get("question") or asked or default_question).__name__
+        if "output" in keywords and outputs.output:
+            given["output"] = outputs.output
+        with executor_for(given.pop("jobs", None), given.pop("scheduler", None)) as executor, outputs.listening():
+            result = function(subject, **given, **({"executor": executor} if executor else {}))
+        outputs.deliver(result, saved="output" in given)
+        return int("failure" in result and any(result["failure"].values.ravel()))
+
+    summary = (function.__doc__ or "").splitlines()[0] if function.__doc__ else ""
+    ending = f"\n\nQUESTION defaults to {default_question}." if default_question else ""
+    return _command(name, summary + ending, params, run)
+
+
+def _question(name: str) -> click.Command:
+    return _solving(name, find_question(name))
+
+
+def _study(name: str, extra: tuple[str, ...]) -> click.Command:
+    import yaglom
+
+    return _solving(name, getattr(yaglom, name), _STUDY + extra, "extinction-time")
+
+
+def _show(name: str) -> click.Command:
+    def run(file: str, **parsed: Any) -> None:
+        from ..results.netcdf import load
+
+        Outputs.take(flags.given(parsed), protected=file).deliver(load(file))
+
+    params = [click.Argument(["file"]), *flags.options(["plot", "report", "json"])]
+    return _command(name, "Print or plot a saved result.", params, run)
+
+
+def _examples(name: str) -> click.Command:
+    def run(model: str | None) -> None:
+        if model is not None:
+            click.echo(catalogue.example(model).to_toml().rstrip())
+            return
+        for each in catalogue.names():
+            example = catalogue.example(each)
+            parameters = ", ".join(f"{key}={value:g}" for key, value in example.parameters.items())
+            click.echo(f"{each:20}{type(example).__name__:14}{parameters}")
+
+    summary = "List the catalogue's models, or print one as a model file."
+    return _command(name, summary, [click.Argument(["model"], required=False)], run)
+
+
+def _validate(name: str) -> click.Command:
+    def run(**parsed: Any) -> None:
+        from ..validation.checks import validate
+
+        outputs = Outputs.take(flags.given(parsed))
+        result = validate()
+        outputs.deliver(result)
+        if failed := int((result["passed"] == 0).sum()):
+            raise ModelError(f"{failed} of the checks failed, so do not trust this copy of yaglom {VERSION}.")
+
+    return _command(name, "Check this installation against closed forms.", flags.options(["output", "json"]), run)
+
+
+COMMANDS: dict[str, Callable[[str], click.Command]] = {
+    **{question.replace("_", "-"): _question for question in QUESTIONS},
+    "compare": functools.partial(_study, extra=("paths", "seed", "report")),
+    "convergence": functools.partial(_study, extra=("order", "source", "terminal", "dirichlet", "neumann", "robin")),
+    "sweep": functools.partial(_study, extra=("method", "grid", "order", "paths", "seed")),
+    "show": _show,
+    "examples": _examples,
+    "validate": _validate,
+}

@@ -1,0 +1,60 @@
+"""What a command works on: its model, and its workers."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..models import catalogue
+from ..models.base import Model
+from ..models.errors import ModelError, choices, import_extra
+from ..models.files import load_model
+from ..solvers.request import checked_count
+
+_CONNECT_SECONDS = 10
+
+
+def find_model(name: str) -> Model:
+    """Return the model in a file, or the catalogue's model of that name."""
+    if os.path.isfile(name):
+        return load_model(name)
+    if name in catalogue.names():
+        return catalogue.example(name)
+    raise ModelError(f"{name!r} is neither a file nor a catalogue model. {choices(name, catalogue.names())}")
+
+
+@contextmanager
+def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
+    """Yield a pool of local processes, a Dask client, or None to work in this process."""
+    if jobs is not None and scheduler is not None:
+        raise ModelError("--jobs and --scheduler both say where to run. Give one of them.")
+    if scheduler is not None:
+        distributed = import_extra("distributed", "dask", "--scheduler")
+        try:
+            client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS)
+        except (OSError, ValueError) as error:
+            raise ModelError(f"Cannot reach a Dask scheduler at {scheduler} ({error}). Check the address.") from None
+        with client:
+            yield client
+    elif (checked_count("--jobs", jobs) or 1) > 1:
+        with _local_pool(jobs) as pool:
+            yield pool
+    else:
+        yield None
+
+
+@contextmanager
+def _local_pool(jobs: int | None) -> Iterator[Any]:
+    import multiprocessing
+    import signal
+    from concurrent.futures import ProcessPoolExecutor
+
+    # Workers ignore Ctrl-C, which would print a traceback from each, and are stopped from here instead.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN)) as pool:
+        try:
+            yield pool
+        except BaseException:
+            for worker in multiprocessing.active_children():
+                worker.terminate()
+            raise

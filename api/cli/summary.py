@@ -1,0 +1,130 @@
+"""A result in brief, as a table or as JSON. Values on states are left to the NetCDF file."""
+
+import itertools
+import json
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..results.spaces import spatial_dims
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_BULK = {"path", "lag", "frequency", "node", "face", "element", "state"}
+_ROWS = ("time", "method", "level", "mode", "check")  # dimensions that run down a table
+_UNPRINTED = ("options", "interpolant", "mesh")
+_MOST_ROWS = 30
+_WIDTH = 110
+
+
+def _brief(result: "xr.Dataset") -> "dict[str, xr.DataArray]":
+    bulk = _BULK | set(spatial_dims(result) if result.attrs.get("independent_species") else ())
+    return {
+        str(name): variable
+        for name, variable in result.data_vars.items()
+        if not bulk.intersection(variable.dims) and name not in _UNPRINTED
+    }
+
+
+def as_json(result: "xr.Dataset") -> str:
+    """Write the variables by name, with the labels of their dimensions. JSON has no inf: it is the text "inf"."""
+    variables = _brief(result)
+    dims = dict.fromkeys(dim for variable in variables.values() for dim in variable.dims if dim in result.coords)
+    document: dict[Any, Any] = {key: result.attrs[key] for key in ("question", "method") if key in result.attrs}
+    document |= {dim: _strict(result[dim].values.tolist()) for dim in dims}
+    document |= {name: _strict(variable.values.tolist()) for name, variable in variables.items()}
+    document["dimensions"] = {name: variable.dims for name, variable in variables.items() if variable.dims}
+    for key in ("notes", "warnings"):
+        document.setdefault(key, result.attrs.get(key, "").splitlines())
+    return json.dumps(document, indent=1, allow_nan=False)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_strict(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def as_table(result: "xr.Dataset") -> str:
+    """Write scalars one to a line, then a table for each set of dimensions, then the remarks."""
+    variables = _brief(result)
+    down = [*result.attrs.get("swept", "").split(), *result.attrs.get("sizes", "").split(), *_ROWS]
+    groups: dict[tuple[str, ...], dict[str, list[str]]] = {}
+    remarks = []
+    for name, variable in variables.items():
+        rows = tuple(dim for dim in dict.fromkeys(down) if dim in variable.dims)
+        if name.removeprefix("log10_") in variables and name not in ("log10_mean_time", name.removeprefix("log10_")):
+            continue
+        for heading, cells in _columns(result, name, variable.transpose(*rows, ...), len(rows)).items():
+            if variable.dtype.kind in "OU" and (max(map(len, cells)) > 12 or not any(cells)):
+                labels = _labels(result, rows)
+                remarks += [
+                    f"{' '.join([heading, *at])}: {text}" for at, text in zip(labels, cells, strict=True) if text
+                ]
+            elif any(cell != "-" for cell in cells):
+                groups.setdefault(rows, {})[heading] = cells
+    method = result.attrs.get("method")
+    blocks = [result.attrs.get("title", "") + (f" (method: {method})" if method else "")]
+    if scalars := groups.pop((), None):
+        blocks.append(_aligned([[heading, cells[0]] for heading, cells in scalars.items()]))
+    for rows, columns in groups.items():
+        blocks += _tables(rows, _labels(result, rows), columns)
+    remarks += [f"Note: {line}" for line in result.attrs.get("notes", "").splitlines() if "notes" not in variables]
+    blocks.append("\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in remarks[:_MOST_ROWS]))
+    return "\n\n".join(block for block in blocks if block)
+
+
+def _labels(result: "xr.Dataset", dims: tuple[Any, ...]) -> list[tuple[str, ...]]:
+    return list(itertools.product(*([_cell(value, 6) for value in result[dim].values.tolist()] for dim in dims)))
+
+
+def _columns(result: "xr.Dataset", name: str, variable: "xr.DataArray", row_dims: int) -> dict[str, list[str]]:
+    """Split a variable into one column for each label of its remaining dimensions."""
+    across = variable.dims[row_dims:]
+    labels = _labels(result, across)
+    values = variable.values.reshape(-1, len(labels) or 1) if variable.size else np.empty((0, 0))
+    twin = result.get(f"log10_{name}")
+    logs = values if twin is None else twin.transpose(*variable.dims).values.reshape(values.shape)
+    digits = 2 if "error" in name or name == "seconds" else 10 if row_dims else 12
+    columns = {}
+    for label, column, log in zip(labels, values.T.tolist(), logs.T.tolist(), strict=False):
+        if name.endswith("covariance") and len(label) > 1 and label[-2] != label[-1] and (row_dims or len(labels) > 9):
+            continue
+        cells = [_cell(value, digits, None if twin is None else each) for value, each in zip(column, log, strict=True)]
+        columns[f"{name}[{','.join(label)}]" if label else name] = cells
+    return columns
+
+
+def _cell(value: Any, digits: int, log10: float | None = None) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if log10 is not None and math.isfinite(log10) and abs(log10) > 300:  # out of a double's range
+        kept = min(digits, 14 - int(math.log10(abs(log10))))
+        return f"{10 ** (log10 % 1):.{kept}g}e{math.floor(log10):+d}"
+    return "-" if math.isnan(value) else f"{value:.{digits}g}"
+
+
+def _tables(dims: tuple[str, ...], labels: list[tuple[str, ...]], columns: dict[str, list[str]]) -> list[str]:
+    """Lay columns out in as many tables as the width needs, leaving out the middle of a long one."""
+    shown = list(range(len(labels)))
+    if len(shown) > _MOST_ROWS and "check" not in dims:
+        shown[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [-1]
+    stub = [list(dims), *(list(labels[k]) if k >= 0 else ["..."] * len(dims) for k in shown)]
+    tables = [stub]
+    for heading, cells in columns.items():
+        column = [heading, *(cells[k] if k >= 0 else "" for k in shown)]
+        used = sum(max(map(len, each)) + 2 for each in zip(*tables[-1], strict=True))
+        if tables[-1] is not stub and used + max(map(len, column)) > _WIDTH:
+            tables.append(stub)
+        tables[-1] = [[*row, cell] for row, cell in zip(tables[-1], column, strict=True)]
+    return [_aligned(table) for table in tables]
+
+
+def _aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,85 @@
+"""Reading the values of flags. Each reader raises ValueError for text that it cannot take."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..models import limits
+
+
+def number(text: str) -> int | float:
+    """Read a number, keeping a whole one whole."""
+    text = text.strip().replace("−", "-")
+    return int(text) if re.fullmatch(r"[+-]?\d{1,18}", text) else float(text)
+
+
+def numbers(text: str) -> list[int | float]:
+    """Read "1,10,100", "START:STOP:COUNT" or "START:STOP:COUNT:log"."""
+    if ":" not in text:
+        return [number(each) for each in text.replace(",", " ").split()]
+    start, stop, count, *scale = text.split(":")
+    if scale not in ([], ["log"]) or not 1 <= int(count) <= limits.MAX_TIMES:
+        raise ValueError(text)
+    spaced = (np.geomspace if scale else np.linspace)(float(start), float(stop), int(count))
+    rounded = [float(f"{each:.14g}") for each in spaced]
+    return (
+        [int(each) for each in rounded] if all(each.is_integer() and abs(each) < 1e15 for each in rounded) else rounded
+    )
+
+
+def assignment(read: Callable[[str], Any]) -> Callable[[str], tuple[str, Any]]:
+    """Make a reader of "NAME=VALUE"."""
+
+    def read_assignment(text: str) -> tuple[str, Any]:
+        name, equals, value = text.partition("=")
+        if not equals or not name.strip().isidentifier() or value.startswith("=") or not value.strip():
+            raise ValueError(text)
+        return name.strip(), read(value.strip())
+
+    return read_assignment
+
+
+def number_or_expression(text: str) -> int | float | str:
+    """Read a number, or leave an expression for the model to check."""
+    try:
+        return number(text)
+    except ValueError:
+        return text
+
+
+def state(text: str) -> Any:
+    """Read "X=1,Y=2" as a state, a file name ending in .nc as an earlier result, and anything else as it stands."""
+    if text.lower().endswith(".nc"):
+        from ..results.netcdf import load
+
+        return load(text)
+    if not re.match(r"\s*\w+\s*=[^=]", text):
+        return number_or_expression(text)
+    return dict(map(assignment(number_or_expression), re.split(r",(?=\s*\w+\s*=[^=])", text)))
+
+
+def grid(text: str) -> Any:
+    """Read "64", "64,32", "x=64,y=32" or the window "X=0:100,Y=50:200"."""
+    if "=" in text:
+        axis = assignment(lambda each: tuple(map(int, each.split(":"))) if ":" in each else int(each))
+        return dict(map(axis, text.split(",")))
+    counts = tuple(int(each) for each in text.split(","))
+    return counts[0] if len(counts) == 1 else counts
+
+
+def words(text: str) -> list[str]:
+    """Read "master,fd"."""
+    return text.replace(",", " ").split()
+
+
+def robin(text: str) -> tuple[str, str]:
+    """Read "ALPHA;VALUE"."""
+    alpha, value = text.split(";")
+    return alpha, value
+
+
+def sizes(text: str) -> Any:
+    """Read "N=50,100,200", or the values alone for the model's own size."""
+    return dict([assignment(numbers)(text)]) if "=" in text else numbers(text)

@@ -1,0 +1,150 @@
+"""Joining the points of a sweep into one Dataset, even where their state spaces differ."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..models.base import Model
+from ..models.errors import ModelError
+from ..results.draft import provenance
+from ..results.layout import Entry
+from ..results.schema import QUANTITIES, describe
+from .running import Outcome
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_ZERO_WHERE_ABSENT = ("probability", "density", "weight")
+_PER_POINT = ("method", "options", "notes", "interpolant")  # attributes that become variables where points differ
+_LARGEST_UNION = 30_000_000  # entries of one variable; past it, far-apart windows are padded instead of aligned
+
+
+def combine(model: Model, question: str, axes: Mapping[str, np.ndarray], outcomes: Sequence[Outcome]) -> "xr.Dataset":
+    """Stack results along the parameters.
+
+    Lattices and labels are aligned on their union. Continuum grids that differ are padded at the end instead, along
+    a dimension `<variable>_node`, since their nodes do not correspond.
+    """
+    import xarray as xr
+
+    done = {k: each for k, each in enumerate(outcomes) if not isinstance(each, str)}
+    if not done:
+        raise ModelError(f"Every point of the sweep failed. The first: {outcomes[0]}")
+    first = next(iter(done.values()))
+    taken = {*QUANTITIES, *(name for each in done.values() for name in (*each.variables, *each.dims))}
+    swept = tuple(f"{name}_parameter" if name in taken else name for name in axes)
+    shape = tuple(axis.size for axis in axes.values())
+    unions, padded = _plan(list(done.values()), len(outcomes))
+
+    coords: dict[str, Entry] = {
+        dim: ((dim,), axis, describe(dim)) for dim, axis in zip(swept, axes.values(), strict=True)
+    }
+    variables: dict[str, Entry] = {}
+    left_out = []
+    for name in dict.fromkeys(str(name) for each in done.values() for name in each.variables):
+        holders = {k: each for k, each in done.items() if name in each.variables}
+        sample = next(iter(holders.values()))
+        own = sample.variables[name]
+        home = coords if name in sample.coords else variables
+        renamed = tuple(padded[str(dim)][0] if dim in padded else str(dim) for dim in own.dims)
+        if name in unions:
+            home[name] = ((name,), unions[name], own.attrs)
+        elif any(each.variables[name].dims != own.dims for each in holders.values()):
+            left_out.append(name)
+        elif (home is coords or name.startswith("mesh")) and _shared(name, list(done.values()), unions, padded):
+            home[name] = (renamed, own.values, own.attrs)
+        else:
+            stacked = _stack(name, holders, len(outcomes), unions, padded)
+            home[name] = (swept + renamed, stacked.reshape(shape + stacked.shape[1:]), own.attrs)
+
+    def by_point(name: str, texts: list[str]) -> None:
+        variables[name] = (swept, np.array(texts).reshape(shape), describe(name))
+
+    by_point("failure", [each if isinstance(each, str) else "" for each in outcomes])
+    by_point("warning", _attribute(outcomes, "warnings"))
+    attrs = {key: value for key, value in first.attrs.items() if key != "warnings"}
+    attrs |= provenance(model, question, first.attrs["method"], {}) | {"options": first.attrs["options"]}
+    for key in _PER_POINT:
+        if len({each.attrs.get(key) for each in done.values()}) > 1:
+            by_point(key, _attribute(outcomes, key))
+            attrs[key] = "varies: see the variable of this name"
+    if left_out:
+        attrs["left_out"] = f"{' '.join(left_out)}: the points lay these out along different dimensions"
+    return xr.Dataset(variables, coords, attrs | {"swept": " ".join(swept)})
+
+
+def _attribute(outcomes: Sequence[Outcome], key: str) -> list[str]:
+    return ["" if isinstance(each, str) else each.attrs.get(key, "") for each in outcomes]
+
+
+def _plan(results: "list[xr.Dataset]", points: int) -> tuple[dict[str, np.ndarray], dict[str, tuple[str, int]]]:
+    """Return the labels of each aligned dimension, and the new name and length of each padded one."""
+    unions: dict[str, np.ndarray] = {}
+    padded: dict[str, tuple[str, int]] = {}
+    lattice: dict[str, int] = {}
+    for dim in dict.fromkeys(str(dim) for each in results for dim in each.dims):
+        holders = [each for each in results if dim in each.dims]
+        longest = max(each.sizes[dim] for each in holders)
+        if any(dim not in each.coords for each in holders):
+            padded[dim] = (dim, longest)
+            continue
+        labels = [each[dim].values for each in holders]
+        if all(np.array_equal(each, labels[0]) for each in labels):
+            unions[dim] = labels[0]
+        elif labels[0].dtype.kind == "f":
+            padded[dim] = (f"{dim}_node", longest)
+        elif labels[0].dtype.kind in "iu":
+            unions[dim], lattice[dim] = np.unique(np.concatenate(labels)), longest
+        else:
+            unions[dim] = np.array(list(dict.fromkeys(np.concatenate(labels).tolist())))
+    aligned = math.prod(unions[dim].size for dim in lattice)
+    if points * aligned > _LARGEST_UNION and aligned > 4 * math.prod(lattice.values()):
+        for dim, longest in lattice.items():
+            del unions[dim]
+            padded[dim] = (f"{dim}_node", longest)
+    return unions, padded
+
+
+def _shared(
+    name: str, results: "list[xr.Dataset]", unions: Mapping[str, np.ndarray], padded: Mapping[str, Any]
+) -> bool:
+    """Say whether every point has the same values of a coordinate, at the same labels."""
+    if any(name not in each.variables for each in results):
+        return False
+    own = results[0].variables[name]
+    return all(each.variables[name].equals(own) for each in results) and all(
+        dim in padded or all(np.array_equal(each[dim].values, unions[str(dim)]) for each in results) for dim in own.dims
+    )
+
+
+def _stack(
+    name: str,
+    holders: "Mapping[int, xr.Dataset]",
+    points: int,
+    unions: Mapping[str, np.ndarray],
+    padded: Mapping[str, tuple[str, int]],
+) -> np.ndarray:
+    import pandas as pd
+
+    own = next(iter(holders.values())).variables[name]
+    dims = [str(dim) for dim in own.dims]
+    shape = tuple(padded[dim][1] if dim in padded else unions[dim].size for dim in dims)
+    text = own.dtype.kind in "OU"
+    whole = len(holders) == points and all(each.variables[name].shape == shape for each in holders.values())
+    dtypes = [each.variables[name].dtype for each in holders.values()]
+    stacked = np.empty((points, *shape), object if text else np.result_type(*set(dtypes)) if whole else float)
+    if not whole:
+        stacked[:] = "" if text else np.nan
+    for k, each in holders.items():
+        if name in _ZERO_WHERE_ABSENT:
+            stacked[k] = 0
+        places = [
+            np.arange(each.sizes[dim])
+            if dim in padded or np.array_equal(each[dim].values, unions[dim])
+            else pd.Index(unions[dim]).get_indexer(each[dim].values)
+            for dim in dims
+        ]
+        stacked[(k, *np.ix_(*places))] = each.variables[name].values
+    return stacked.astype(str) if text else stacked
