@@ -33,6 +33,7 @@ class Model:
     time_unit : str or None
     """
 
+    kind: ClassVar[str]
     default_name: ClassVar[str]
     species: tuple[str, ...]
     _frozen = False
@@ -65,6 +66,10 @@ class Model:
         self._known = frozenset((*self._values, *self.species, "t"))
         formulas = {key: parse(value, self._known, f"the observable {key}", state) for key, value in given.items()}
         self._observables = written_out(formulas, "observables")
+
+    def _bound_names(self) -> dict[str, Expression | float]:
+        """Return the meaning of each parameter and observable."""
+        return {**self._values, **{name: value.substitute(self._values) for name, value in self._observables.items()}}
 
     def with_parameters(self, /, **parameters: Any) -> Self:
         """Return a copy with other parameter values, and everything that depends on them worked out again.
@@ -100,7 +105,10 @@ class Model:
         """Return the model as the text of a model file. Python functions are named in it, but cannot be read back."""
         from .writing import model_text
 
-        return model_text(self._keywords)
+        return model_text(self._file_keywords())
+
+    def _file_keywords(self) -> dict[str, Any]:
+        return self._keywords
 
     def _sections(self) -> list[Section]:
         """Return the headed groups of lines that describe this kind of model."""
@@ -116,14 +124,14 @@ class Model:
         return [(title, lines) for title, lines in sections if any(lines)]
 
     def __repr__(self) -> str:
-        rows = [f"{type(self).__name__} {self.name!r}"]
+        rows = [f"{self.kind} {self.name!r}"]
         for title, lines in self._description():
             rows += [f"  {'' if i else title:<14}{line}" for i, line in enumerate(lines)]
         return "\n".join(rows)
 
     def _repr_html_(self) -> str:
         left = 'style="text-align:left;vertical-align:top"'
-        rows = [f"<caption {left}>{type(self).__name__} <b>{html.escape(self.name)}</b></caption>"]
+        rows = [f"<caption {left}>{self.kind} <b>{html.escape(self.name)}</b></caption>"]
         for title, lines in self._description():
             body = html.escape("\n".join(lines))
             rows.append(f'<tr><th {left}>{title}</th><td {left}><pre style="margin:0">{body}</pre></td></tr>')

@@ -60,6 +60,7 @@ class JumpProcess(Model):
       parameters    beta = 2, N = 100
     """
 
+    kind = "JumpProcess"
     default_name = "jump process"
 
     def __init__(
@@ -181,10 +182,18 @@ class JumpProcess(Model):
         reactions = list(zip(self.reactions, self._rates, strict=True))
         return Network(start, self.species, self._counted, meanings, reactions, constraint, events)
 
-    def diffusion(self, initial: Mapping[str, Any] | None = None) -> "Diffusion":
+    def diffusion(self, initial: Mapping[str, Any] | None = None, *, variance: str = "standard") -> "Diffusion":
         """Return the Fokker-Planck approximation, in counts, for one or two independent species.
 
         The drift is sum(s a) and the covariance sum(s s^T a), over reactions with jump s and rate a.
+
+        Parameters
+        ----------
+        initial : mapping, optional
+            Another start, which also sets the conserved totals.
+        variance : {"standard", "wkb"}
+            For a birth-death process, "wkb" takes the variance 2 (b - d) / ln(b / d) in place of b + d. That gives
+            extinction times their right exponent.
 
         Examples
         --------
@@ -192,9 +201,9 @@ class JumpProcess(Model):
         >>> yg.example("sis").diffusion().boundaries["I_lower"].kind
         'absorbing'
         """
-        from .approximation import approximate
+        from .approximation import Approximation
 
-        return approximate(self, initial)
+        return Approximation(self, initial, variance)
 
     def _sections(self) -> list[Section]:
         width = max(len(each.scheme) for each in self.reactions)

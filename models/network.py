@@ -1,5 +1,6 @@
 """A jump process as solvers see it: independent species, with every parameter bound."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from .conservation import count_bounds
 from .errors import ModelError
 from .events import Event
 from .expressions import ONE, Expression, apply, breakpoints, combine, symbol
-from .expressions.algebra import magnitude
+from .expressions.algebra import conjuncts, magnitude
 from .reactions import Reaction
 from .state_space import StateSpace
 
@@ -59,6 +60,34 @@ class Network(StateSpace):
             target = {name: symbol(name) + reaction.change(name) for name in self.variables}
             present.append(self.constraint.substitute(target))
         return combine("and", present)
+
+    def allows(self, states: ArrayLike, t: float = 0.0) -> NDArray[np.bool_]:
+        """Return whether each state has no negative count and meets the constraints."""
+        return self.allowed.at(self.variables, states, t) != 0
+
+    def is_counted(self, name: str) -> bool:
+        """Return whether a start can set this name, as it cannot an observable."""
+        return name in self.counted or name in self.variables
+
+    def keeping(self, variables: Sequence[str]) -> "Network":
+        """Return the process in some of its variables. No rate, guard or event may depend on the others."""
+        axes = [self.variables.index(name) for name in variables]
+        dropped = set(self.variables) - set(variables)
+        moving = np.flatnonzero(self.jumps[:, axes].any(axis=1))
+        result = copy.copy(self)
+        for cached in ("_bounds", "_scales"):
+            vars(result).pop(cached, None)
+        species = [name for name, output in zip(self.species, self.outputs, strict=True) if not output.names & dropped]
+        result._set_meanings(variables, species, self.meanings, self.counted)
+        result.start, result.jumps = self.start[axes], self.jumps[np.ix_(moving, axes)]
+        result.reactions = tuple(self.reactions[r] for r in moving)
+        result.rates, result.guards = tuple(self.rates[r] for r in moving), tuple(self.guards[r] for r in moving)
+        result.allowed = combine("and", (part for part in conjuncts(self.allowed) if not part.names & dropped))
+        result.events = tuple(
+            Event(e.at, e.when, tuple(e.assignments[i] for i in axes), result.variables, result.allowed, e.label)
+            for e in self.events
+        )
+        return result
 
     @cached_property
     def _bounds(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

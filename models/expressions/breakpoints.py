@@ -15,7 +15,7 @@ _SAMPLES = 2000
 
 
 def breakpoints(expressions: Iterable[Expression], end: float) -> list[float]:
-    """Return the sorted times in (0, end) where an expression switches. An infinite end finds only t >= c and its like."""
+    """Return the sorted times in (0, end) where an expression switches; for an infinite end, only linear switches."""
     nodes = {node for each in expressions if "t" in each.names for node in each.walk() if "t" in node.names}
     found = np.empty(0)
     # Inner switches come first: between them an outer one is continuous, so a narrow pulse is not missed.

@@ -108,7 +108,7 @@ def wrap(
     names = _bind(ordered, known, positional)
     if names is None or not all(name in known for name in keywords):
         raise ModelError(
-            f"Cannot tell what to pass to the function given for {what}, which takes ({', '.join(ordered + keywords)}). "
+            f"Cannot tell what to pass to the function for {what}, which takes ({', '.join(ordered + keywords)}). "
             f"Name its arguments from: {', '.join(sorted(known)[:30])}."
         )
     return call(Function(function, tuple(keywords), what, entry), [symbol(name) for name in names + keywords])

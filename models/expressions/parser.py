@@ -149,9 +149,9 @@ class _Parser:
             return inner
         if _NUMBER.match(token):
             return self.literal(token)
-        if token.isidentifier() and token not in ("and", "or"):
-            return self.function(token) if self.next == "(" else self.name(token)
-        self.fail(f"expected a number or a name, but found {shown(token) if token else 'nothing'}.", 1)
+        if not token.isidentifier() or token in ("and", "or"):
+            self.fail(f"expected a number or a name, but found {shown(token) if token else 'nothing'}.", 1)
+        return self.function(token) if self.next == "(" else self.name(token)
 
     def literal(self, token: str) -> Expression:
         value = float(token)

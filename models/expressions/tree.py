@@ -212,6 +212,8 @@ def _simplified(op: str, args: tuple[Expression, ...]) -> Expression | None:
     match op:
         case "+" | "-" if b == 0:
             return first
+        case "+" | "-" if b is not None and b < 0:
+            return Expression("-" if op == "+" else "+", (first, number(-b)))
         case "+" | "-" if a == 0:
             return last if op == "+" else -last
         case "*" | "and" if a == 0 or b == 0:

@@ -1,0 +1,116 @@
+"""The Fokker-Planck approximation of a jump process."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from .diffusion import Diffusion
+from .errors import ModelError, choices
+from .expressions import Expression, apply, weighted_sum
+from .names import named_values, shown
+from .network import Network
+from .walls import Walls
+
+if TYPE_CHECKING:
+    from .jump import JumpProcess
+
+_VARIANCES = ("standard", "wkb")
+
+
+class Approximation(Diffusion):
+    """A diffusion that remembers its jump process, since new parameters can change its domain and boundaries too.
+
+    `counts` is a start of the jump process, which sets the conserved totals, and `initial` one of the diffusion.
+    """
+
+    def __init__(
+        self,
+        process: "JumpProcess",
+        counts: Mapping[str, Any] | None = None,
+        variance: str = "standard",
+        initial: Any = None,
+    ) -> None:
+        if variance not in _VARIANCES:
+            raise ModelError(f"Unknown variance {shown(variance)}. {choices(variance, _VARIANCES)}")
+        network = process.network(counts)
+        _require_suitable(network, process.name)
+        walls = Walls(network)
+        variables, jumps = network.variables, network.jumps.T.astype(float)
+        covariance = [[weighted_sum(a * b, walls.rates) for b in jumps] for a in jumps]
+        if variance == "wkb":
+            covariance = [[_wkb_variance(network, walls.rates)]]
+        self.process = process
+        self._recipe = {"counts": counts and dict(counts), "variance": variance, "initial": initial}
+        reported = zip(network.species, network.outputs, strict=True)
+        super().__init__(
+            drift={name: weighted_sum(row, walls.rates) for name, row in zip(variables, jumps, strict=True)},
+            covariance=covariance,
+            domain=walls.domain,
+            boundaries=dict.fromkeys(walls.absorbing, "absorbing"),
+            parameters=process.parameters,
+            initial=_inside(network, walls) if initial is None else initial,
+            name=process.name,
+            observables={name: output for name, output in reported if name not in variables},
+            size=None if process.size is None else "size" if "size" in process.parameters else process.size,
+            time_unit=process.time_unit,
+        )
+        # Report in the order of the jump process, and keep the history of any parameter that interventions change.
+        vars(self).update(species=network.species, outputs=network.outputs, meanings=network.meanings)
+        self._recipe["initial"] = None if initial is None else self._keywords["initial"]
+
+    def with_parameters(self, /, **parameters: Any) -> Self:
+        """Return the approximation of the jump process with other parameter values."""
+        return type(self)(self.process.with_parameters(**parameters), **self._recipe)
+
+    def with_initial(self, initial: Any) -> Self:
+        """Return a copy with another start. One that names a dependent species sets the conserved totals anew."""
+        changes = {"initial": initial}
+        if isinstance(initial, Mapping):
+            given = named_values(initial, "initial", "species")
+            if given.keys() != set(self.variables):
+                changes = {"initial": None, "counts": given}
+        return type(self)(self.process, **(self._recipe | changes))
+
+    def _file_keywords(self) -> dict[str, Any]:
+        return self.process._file_keywords() | {"diffusion": self._recipe}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Approximation, (self.process, *self._recipe.values())
+
+
+def _require_suitable(network: Network, name: str) -> None:
+    if network.events:
+        raise ModelError(
+            f"{name} has interventions that change or depend on the state, which a diffusion cannot follow. "
+            'Use method="master" or "ssa".'
+        )
+    if len(network.variables) > 2:
+        raise ModelError(
+            f"A diffusion has one or two variables, but {name} has {len(network.variables)} independent species "
+            f'({", ".join(network.variables[:10])}). Use method="master", "gaussian" or "ssa".'
+        )
+
+
+def _inside(network: Network, walls: Walls) -> dict[str, float]:
+    """Return the start, moved onto the cut if it is in a corner that was cut off."""
+    point = network.start.astype(float)
+    for normal, offset, name in walls.domain.cuts:
+        if name in walls.absorbing:
+            point -= max(normal @ point - offset, 0.0) * normal / (normal @ normal)
+    return dict(zip(network.variables, point.tolist(), strict=True))
+
+
+def _wkb_variance(network: Network, rates: list[Expression]) -> Expression:
+    """Return twice the logarithmic mean of the birth and death rates."""
+    if len(network.variables) != 1 or (np.abs(network.jumps) != 1).any():
+        raise ModelError('variance="wkb" needs one independent species that changes by one individual at a time.')
+    steps = network.jumps[:, 0]
+    birth, death = weighted_sum(steps > 0, rates), weighted_sum(steps < 0, rates)
+    gap = (birth - death) / (birth + death)
+    # Near b = d the quotient loses its digits, and its series is exact to rounding.
+    series = (birth + death) * (1 - gap**2 / 3 - 4 * gap**4 / 45)
+    mean = apply(
+        "where", apply("<", apply("abs", gap), 2e-3), series, 2 * (birth - death) / apply("log", birth / death)
+    )
+    return apply("where", apply(">", apply("min", birth, death), 0), mean, 0)

@@ -1,0 +1,64 @@
+"""Files to text, whatever editor saved them."""
+
+import codecs
+import os
+from pathlib import Path
+
+from .errors import ModelError, choices
+from .limits import MAX_FILE_BYTES, require_within
+from .names import shown
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def checked_path(path: object, limit: int, what: str) -> Path:
+    """Return the path of an ordinary file that is within its size limit."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"Expected the path of a {what} file; got {shown(path)}.")
+    try:
+        file = Path(path).expanduser()
+        if not file.exists():
+            similar = sorted(each.name for each in file.parent.glob("*") if each.suffix.lower() == file.suffix.lower())
+            hint = choices(file.name, similar) if similar and file.suffix else "Check the path."
+            raise ModelError(f"The {what} file {file} does not exist. {hint}")
+        if not file.is_file():
+            raise ModelError(f"{file} is not an ordinary file. Give the path of the {what} file itself.")
+        require_within(file.stat().st_size, limit, f"bytes in {file}", f"Check that it is a {what} file.")
+    except (OSError, RuntimeError) as error:
+        raise ModelError(f"Cannot open the {what} file {shown(str(path))}: {error}") from None
+    return file
+
+
+def read_text(file: Path) -> str:
+    """Return a file's text with Unix line ends."""
+    try:
+        with file.open("rb") as stream:
+            data = stream.read(MAX_FILE_BYTES)
+        text = _decode(data)
+    except OSError as error:
+        raise ModelError(f"Cannot read the file: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        raise ModelError(f"The file is not valid {error.encoding} at byte {error.start}. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise ModelError("This is not a text file. A model file is TOML or SBML; unpack it first if it is an archive.")
+    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    # UTF-16 with no mark: every other byte of ordinary text is zero.
+    for encoding, high in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[0:400:2])):
+        if high.count(0) > len(high) / 2:
+            return data.decode(encoding)
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Another code page changes how names look, but changes them all alike, so the model is the same.
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")

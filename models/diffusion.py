@@ -1,0 +1,227 @@
+"""Diffusions in one or two variables."""
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .base import Model, Section
+from .boundaries import Boundary, make_boundaries
+from .coefficients import Coefficients
+from .definitions import as_list, initial_values
+from .domains import Domain
+from .errors import ModelError, choices
+from .expressions import ZERO, Expression, parse
+from .names import named_values, shown
+from .noise import Matrix, covariance_of, read_matrix, stratonovich_drift
+from .regions import loaded, make_domain, real_sides
+from .state_space import StateSpace
+
+_CALCULI = ("ito", "stratonovich")
+
+
+class Diffusion(Model, StateSpace):
+    """The process whose density obeys dp/dt = -div(drift p) + 1/2 sum_ij d_i d_j (covariance_ij p) - killing p.
+
+    Every coefficient is a number, an expression or a vectorised Python function.
+
+    Parameters
+    ----------
+    drift : mapping
+        The drift of each variable. It names the one or two variables, in order.
+    covariance : expression or nested list
+        Per unit time. In 2D, one expression or a flat list gives a diagonal matrix.
+    domain : mapping, Polygon, Disc, scikit-fem mesh or path of a Gmsh file, optional
+        A mapping gives each variable its two ends, which may be infinite. The default is the whole line or plane.
+    boundaries : mapping or str, optional
+        For each variable one kind or a pair, for each named boundary one kind, or one kind for all. The kinds are
+        "reflecting" (zero flux, the default), "absorbing", "periodic" and "partial(rate)".
+    parameters : mapping, optional
+        Numbers, or expressions in other parameters.
+    initial : mapping or expression, optional
+        A point, or a density that need not be normalised.
+    killing : expression, optional
+        The rate at which the process ends, wherever it is.
+    calculus : {"ito", "stratonovich"}
+    name : str, optional
+    noise : expression or nested list, optional
+        Instead of `covariance`: its square root, with a row for each variable and a column for each source of noise.
+    constraints : list of str, optional
+        Linear inequalities that cut the domain, such as "x + y <= 1".
+    observables, size, time_unit : optional
+        As for `JumpProcess`.
+
+    Examples
+    --------
+    >>> import yaglom as yg
+    >>> yg.Diffusion({"x": "x - x^3"}, "2*D", {"x": (-3, 0)}, {"x_upper": "absorbing"}, {"D": 0.05}, {"x": -1})
+    Diffusion 'diffusion'
+      drift         x: x - x^3
+      covariance    2*D
+      domain        x in [-3, 0]
+      boundaries    x_lower: reflecting
+                    x_upper: absorbing
+      initial       x = -1
+      parameters    D = 0.05
+    """
+
+    kind = "Diffusion"
+    default_name = "diffusion"
+
+    def __init__(
+        self,
+        drift: Mapping[str, Any],
+        covariance: Any = None,
+        domain: Any = None,
+        boundaries: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+        initial: Any = None,
+        killing: Any = None,
+        calculus: str = "ito",
+        name: str | None = None,
+        *,
+        noise: Any = None,
+        constraints: Sequence[Any] | None = None,
+        observables: Mapping[str, Any] | None = None,
+        size: float | str | None = None,
+        time_unit: str | None = None,
+    ) -> None:
+        drift = named_values(drift, "drift", "variable", dimension=True)
+        if len(drift) not in (1, 2):
+            raise ModelError(f"A diffusion has one or two variables, but drift has {len(drift)}.")
+        if (covariance is None) == (noise is None):
+            raise ModelError("A diffusion needs either covariance= or its square root noise=, and not both.")
+        spelling = calculus.strip().lower().replace("ô", "o").replace("ō", "o") if isinstance(calculus, str) else None
+        if spelling not in _CALCULI:
+            raise ModelError(f"Unknown calculus {shown(calculus)}. {choices(calculus, _CALCULI)}")
+        self.calculus = spelling
+        super().__init__(
+            parameters,
+            size,
+            name,
+            time_unit,
+            calculus=spelling,
+            drift=drift,
+            covariance=covariance,
+            noise=noise,
+            killing=killing,
+            domain=loaded(domain),
+            constraints=as_list(constraints, "constraints"),
+            boundaries=boundaries,
+            initial=initial,
+            observables=observables,
+        )
+        given, variables = self._keywords, tuple(drift)
+        self._declare(variables, observables)
+        self._set_meanings(variables, self.species, self._bound_names(), variables)
+        self.domain: Domain = make_domain(given["domain"], given["constraints"], variables, self._values)
+        conditions = make_boundaries(given["boundaries"], self.domain, self.expression)
+        self.boundaries: Mapping[str, Boundary] = MappingProxyType(conditions)
+        self.coefficients = self._read_coefficients()
+        self.start: NDArray[np.float64] | Expression | None = self._read_start(given["initial"])
+        self._frozen = True
+
+    def _read(self, value: object, what: str) -> Expression:
+        return parse(value, self._known, what, self.variables)
+
+    def _read_coefficients(self) -> Coefficients:
+        given, variables = self._keywords, self.variables
+        keyword = "covariance" if given["noise"] is None else "noise"
+        self._drift = [self._read(value, f"the drift of {name}") for name, value in given["drift"].items()]
+        self._matrix = keyword, read_matrix(given[keyword], keyword, variables, self._read)
+        self._killing = ZERO if given["killing"] is None else self._read(given["killing"], "the killing rate")
+        drift = [each.substitute(self.meanings) for each in self._drift]
+        matrix = [[each.substitute(self.meanings) for each in row] for row in self._matrix[1]]
+        covariance = covariance_of(matrix) if keyword == "noise" else matrix
+        if self.calculus == "stratonovich":
+            extra = stratonovich_drift(covariance, matrix if keyword == "noise" else None, variables)
+            drift = [a + b for a, b in zip(drift, extra, strict=True)]
+        if len(variables) == 2:
+            self._require_symmetric(covariance)
+            covariance[1][0] = covariance[0][1]
+        result = Coefficients(variables, drift, covariance, self._killing.substitute(self.meanings))
+        for each in (*drift, *(entry for row in covariance for entry in row), result.killing):
+            if each.constant is not None and not np.isfinite(each.constant):
+                raise ModelError(
+                    f"A coefficient of {self.name} is {each}. Check the parameters for a division by zero."
+                )
+        if not any(entry.names for row in covariance for entry in row):
+            result.covariance_at(np.clip(0.0, *self.domain.bounds))
+        if not result.killing.names:
+            result.killing_at(np.clip(0.0, *self.domain.bounds))
+        return result
+
+    def _require_symmetric(self, covariance: Matrix) -> None:
+        above, below = covariance[0][1], covariance[1][0]
+        if above == below:
+            return
+        lower, upper = self.domain.bounds
+        low = np.where(np.isfinite(lower), lower, np.minimum(upper, 3.0) - 6)
+        high = np.where(np.isfinite(upper), upper, low + 6)
+        shares = np.outer([0.7548776662, 0.5698402910], np.arange(1, 65)) % 1
+        points = low[:, None] + (high - low)[:, None] * shares
+        points = points[:, self.domain.contains(points)]
+        a, b = (each.at(self.variables, points, 0.618) for each in (above, below))
+        if not np.allclose(
+            a, b, rtol=1e-9, atol=1e-12 * abs(np.nan_to_num(a, posinf=0, neginf=0)).max(initial=0), equal_nan=True
+        ):
+            raise ModelError(
+                f"The covariance is not symmetric: it has {above} above the diagonal and {below} below. "
+                "If this is the matrix that multiplies the noise, give it as noise=."
+            )
+
+    def _read_start(self, given: Any) -> NDArray[np.float64] | Expression | None:
+        if given is None:
+            return None
+        if isinstance(given, str | Expression) or callable(given):
+            density = self.expression(given, "the initial density").substitute({"t": 0})
+            if density.constant is not None and not 0 < density.constant < np.inf:
+                raise ModelError(f"The initial density must be positive and finite somewhere; got {shown(given)}.")
+            return density
+        if isinstance(given, list) and len(given) == len(self.variables):
+            given = dict(zip(self.variables, given, strict=True))
+        if not isinstance(given, Mapping):
+            raise ModelError(
+                f"initial must be a point, as in {dict.fromkeys(self.variables, 0.5)}, or a density as an "
+                f"expression, as in 'exp(-{self.variables[0]}^2)' or '1'; got {shown(given)}."
+            )
+        return self._read_point(named_values(given, "initial", "variable"))
+
+    def _read_point(self, given: Mapping[str, Any]) -> NDArray[np.float64]:
+        for name in given:
+            if name not in self.variables:
+                raise ModelError(f"initial has {name!r}, which is not a variable. {choices(name, self.variables)}")
+        if len(given) < len(self.variables):
+            raise ModelError(f"initial must give a value to each of {', '.join(self.variables)}; got {shown(given)}.")
+        values = initial_values(given, self._values, {})
+        point = np.array([values[name] for name in self.variables])
+        if not self.domain.contains(point):
+            raise ModelError(
+                f"The initial point {self.describe(point)} is outside the domain, {self.domain}. Start inside it."
+            )
+        point.flags.writeable = False
+        return point
+
+    def with_initial(self, initial: Any) -> Self:
+        """Return a copy with another start: a point or a density."""
+        return self._replace(initial=initial)
+
+    def diffusion(self) -> "Diffusion":
+        """Return the model itself."""
+        return self
+
+    def _sections(self) -> list[Section]:
+        keyword, matrix = self._matrix
+        rows = [", ".join(map(str, row)) for row in matrix]
+        start = f"density {self.start}" if isinstance(self.start, Expression) else ""
+        return [
+            ("drift", [f"{name}: {value}" for name, value in zip(self.variables, self._drift, strict=True)]),
+            (keyword, rows if len(matrix) == len(matrix[0]) == 1 else [f"[{row}]" for row in rows]),
+            ("calculus", ["" if self.calculus == "ito" else "Stratonovich"]),
+            ("killing", ["" if self._killing.constant == 0 else str(self._killing)]),
+            ("domain", [str(self.domain)]),
+            ("boundaries", [f"{name}: {self.boundaries[name]}" for name in real_sides(self.domain)]),
+            ("initial", [self.describe(self.start) if isinstance(self.start, np.ndarray) else start]),
+        ]
