@@ -5,6 +5,7 @@ from .decay import Yaglom, quasi_stationary
 from .factors import Factors, PivotError
 from .hitting import Passage, passage
 from .limit import LongRun, long_run
+from .modes import Modes, slow_modes
 from .selection import estimate_memory, factorise
 from .wide import Wide
 
@@ -12,6 +13,7 @@ __all__ = [
     "Chain",
     "Factors",
     "LongRun",
+    "Modes",
     "Passage",
     "PivotError",
     "Wide",
@@ -21,4 +23,5 @@ __all__ = [
     "long_run",
     "passage",
     "quasi_stationary",
+    "slow_modes",
 ]

@@ -62,6 +62,21 @@ class Chain:
             return False
         return bool(np.abs(self.rates.indices - self.sources).max(initial=0) <= 1)
 
+    @cached_property
+    def classes(self) -> tuple[int, np.ndarray]:
+        """The number of communicating classes and the class of each state. No jump leads to a higher number."""
+        if self.single_step and self.rates.nnz == 2 * (self.size - 1):
+            return 1, np.zeros(self.size, np.int32)
+        from scipy.sparse.csgraph import connected_components
+
+        # Pearce's algorithm finishes, and so numbers, a class only after all that it leads to.
+        return connected_components(self.rates, connection="strong")
+
+    @property
+    def dimension(self) -> int | None:
+        """The number of coordinates that vary, if there are coordinates."""
+        return None if self.coordinates is None else int(np.sum(np.ptp(np.atleast_2d(self.coordinates), axis=1) > 0))
+
     def matrix(self, shift: float = 0.0) -> csr_array:
         """Return shift + diag(outflow) - rates, which is minus the generator when the shift is 0."""
         return csr_array(diags_array(self.outflow + shift) - self.rates)

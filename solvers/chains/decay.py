@@ -44,7 +44,8 @@ def quasi_stationary(chain: Chain, start: np.ndarray, tol: float = 1e-8, memory:
 
     Direct factors iterate down to their rounding error, whatever `tol`: a slow mode can hide behind any looser test.
     """
-    keep, chain, count, labels = from_start(chain, start)
+    keep, chain = from_start(chain, start)
+    count, labels = chain.classes
     perron = Perron(chain if count == 1 else _classes_apart(chain, labels), count, labels, memory)
     perron.settle()
     rate, right, slowest = perron.rate[0], perron.right, perron.slowest()

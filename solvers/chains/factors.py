@@ -28,10 +28,11 @@ class Operator:
     leak: Wide
     gauge: Wide | None = None
     diagonal: np.ndarray | None = None
+    values: Wide | None = None  # in place of the chain's stored rates, where those are beyond the range of doubles
 
     def rates(self) -> Wide:
         """Return the stored rates of diag(1 / gauge) A diag(gauge), whose rows sum to the leak."""
-        rates = Wide.of(self.chain.rates.data)
+        rates = self.values or Wide.of(self.chain.rates.data)
         if self.gauge is None:
             return rates
         return rates * (self.gauge[self.chain.rates.indices] / self.gauge[self.chain.sources])

@@ -1,7 +1,8 @@
 """The chance of leaving a chain by chosen exits, and the moments of the time that it takes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -19,8 +20,7 @@ _NARROW = 2.0**-7
 class Passage:
     """Passage by starting state. Times are infinite where they are not `finite`, and None if not asked for.
 
-    `error` is relative, and holds for each state if `componentwise`. `factors` belong to the states where the
-    probability is not zero, and are None if there are none.
+    `error` is relative, and holds for each state if `componentwise`.
     """
 
     probability: Wide
@@ -30,7 +30,7 @@ class Passage:
     conditional: bool
     error: float
     componentwise: bool
-    factors: Factors | None
+    _factors: Callable[[], Factors]  # of the states where the probability is not zero
 
     @cached_property
     def log_probability(self) -> np.ndarray:
@@ -54,6 +54,13 @@ class Passage:
 
     def _log_time(self, values: Wide | None) -> np.ndarray:
         return np.full(self.finite.size, np.nan) if values is None else np.where(self.finite, values.log(), np.inf)
+
+    def log_occupation(self, start: np.ndarray) -> np.ndarray:
+        """Return the log of the mean time spent in each state, counting only the paths that reach a target."""
+        live = self.probability.positive
+        if not start[live].any():
+            return np.full(live.size, -np.inf)
+        return (self._factors().wide_solve(Wide.of(start[live]), transposed=True).spread(live) * self.probability).log()
 
     def log_probability_from(self, start: np.ndarray, arrived: float = 0.0) -> float:
         """Return the log of the probability that `from_start` gives, which may be too small for a double."""
@@ -94,30 +101,25 @@ def passage(
     targets = np.asarray(targets, dtype=bool)
     hit, miss = chain.exits @ targets.astype(float), chain.exits @ (~targets).astype(float)
     live = leading_to(chain, hit > 0)
-    if not live.any():
-        zero = Wide.of(hit)
-        return Passage(
-            zero, zero if moments else None, zero if moments > 1 else None, live, conditional, 0.0, True, None
-        )
     if not live.all():
         chain = chain.restricted(live)
         hit, miss = hit[live], miss[live] + chain.exits[:, -1]
-    factors = factorise(chain, memory=memory)
+    factors = cache(partial(factorise, chain, memory=memory))
     chance, finite = Wide.of(np.ones(chain.size)), live.copy()
     if miss.any():
         doubtful = leading_to(chain, miss > 0)
-        chance = factors.wide_solve(Wide.of(hit)).where(doubtful, chance)
+        chance = factors().wide_solve(Wide.of(hit)).where(doubtful, chance)
         finite[live] = conditional | ~doubtful
-    mean = variance = None
-    if moments and not finite.any():
-        mean = variance = Wide.of(np.zeros(chain.size))
-    elif moments:
-        first = factors.wide_solve(chance)
-        mean = first / chance
-        variance = _variance(factors, hit, chance, first, mean) if moments > 1 else None
-    mean, variance = (None if each is None else each.spread(live) for each in (mean, variance))
-    error = factors.error * max(moments, 1)
-    return Passage(chance.spread(live), mean, variance, finite, conditional, error, factors.componentwise, factors)
+    times = [Wide.of(np.zeros(chain.size))] * moments
+    if moments and finite.any():
+        first = factors().wide_solve(chance)
+        times[0] = first / chance
+        if moments > 1:
+            times[1] = _variance(factors(), hit, chance, first, times[0])
+    mean, variance, *_ = [each.spread(live) for each in times] + [None, None]
+    solved = factors.cache_info().currsize
+    error, componentwise = (factors().error * max(moments, 1), factors().componentwise) if solved else (0.0, True)
+    return Passage(chance.spread(live), mean, variance, finite, conditional, error, componentwise, factors)
 
 
 def _variance(factors: Factors, hit: np.ndarray, chance: Wide, first: Wide, mean: Wide) -> Wide:

@@ -1,5 +1,6 @@
 """What the kernels need below the level of Numba: raw pointers, the bits of a double, and BLAS."""
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
@@ -11,8 +12,11 @@ from numba.extending import get_cython_function_address, intrinsic
 _DGEMM = "yaglom_dgemm"
 binding.add_symbol(_DGEMM, get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 
+# Callers leave out the first argument, which the signatures below would otherwise seem to demand.
+_instructions: Callable[[Any], Any] = intrinsic
 
-@intrinsic
+
+@_instructions
 def at(typing: Any, memory: Any, offset: Any) -> Any:
     """Return a pointer to an element of a contiguous array, or further along from another pointer.
 
@@ -28,7 +32,7 @@ def at(typing: Any, memory: Any, offset: Any) -> Any:
     return types.CPointer(memory.dtype)(memory, offset), generate
 
 
-@intrinsic
+@_instructions
 def bits_of(typing: Any, value: Any) -> Any:
     """Return the bits of a double as an integer."""
     return types.int64(types.float64), lambda context, builder, signature, args: builder.bitcast(
@@ -36,7 +40,7 @@ def bits_of(typing: Any, value: Any) -> Any:
     )
 
 
-@intrinsic
+@_instructions
 def from_bits(typing: Any, bits: Any) -> Any:
     """Return the double with these bits."""
     return types.float64(types.int64), lambda context, builder, signature, args: builder.bitcast(
@@ -44,7 +48,7 @@ def from_bits(typing: Any, bits: Any) -> Any:
     )
 
 
-@intrinsic
+@_instructions
 def add_product(typing: Any, transpose: Any, shape: Any, a: Any, lda: Any, b: Any, ldb: Any, c: Any, ldc: Any) -> Any:
     """Add a @ b, or a.T @ b, to c. The matrices are stored by rows, and `shape` is (rows, columns, inner) of c."""
 

@@ -81,7 +81,8 @@ class _Elimination:
         self.what = f"factorising a chain of {operator.chain.size:,} states"
         self.bytes = analysis.bytes
         require_memory(self.bytes, memory, self.what)
-        self.rates = operator.chain.rates.data if operator.gauge is None else _doubles(self.wide_rates)
+        plain = operator.gauge is None and operator.values is None
+        self.rates = operator.chain.rates.data if plain else _doubles(self.wide_rates)
         self.wide_leak = operator.leak[analysis.order]
         self.leak = _doubles(self.wide_leak)
         self.diagonal = np.empty(0) if operator.diagonal is None else operator.diagonal[analysis.order]
@@ -128,6 +129,6 @@ class _Elimination:
                 self.bytes += self.stack.nbytes + 16 * self.analysis.widest**2
             self.bytes += 8 * int(fronts.factor_start[f + 1] - fronts.factor_start[f])
             require_memory(self.bytes, self.memory, f"{self.what} beyond the range of doubles")
-        rates, leak = ((each.mantissa, each.exponent) for each in (self.wide_rates, self.wide_leak))
+        rates, leak = self.wide_rates.parts, self.wide_leak.parts
         factors, stack = zip((self.factors, self.stack), self.exponents, strict=True)
         return eliminate_wide(fronts, f, rates, leak, self.diagonal, factors, stack, self.kind, self.stop)

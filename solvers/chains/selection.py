@@ -2,19 +2,24 @@
 
 import numpy as np
 
-from ..resources import require_memory, thread_count
+from ..resources import OverBudget, require_memory, thread_count
 from .chain import Chain
 from .factors import Factors, Operator
 from .tridiagonal import Tridiagonal
 from .wide import Wide
 
 _BYTES_PER_STEP = 160
+# Iteration takes about as long as a factorisation of this many flops for each rate. Being surer, the factorisation
+# also gets a head start of a second or so.
+_FLOPS_PER_RATE, _ALWAYS_DIRECT = 2e5, 5e10
 
 
 def estimate_memory(states: float, dimension: int) -> float:
     """Return roughly the bytes that solving on this many states takes, for a refusal before they are even listed."""
     if dimension <= 1:
         return _BYTES_PER_STEP * states
+    if dimension > 2:
+        return _sparse_bytes(states, 2 * dimension * states)
     return states * max(400.0, 55 * float(np.log2(states + 1)))
 
 
@@ -45,12 +50,31 @@ def factorise_operator(
     if chain.single_step:
         require_memory(estimate_memory(chain.size, 1), memory, f"a chain of {chain.size:,} states")
         return Tridiagonal(operator)
+    from .acyclic import Acyclic
+    from .iterative import Iterative
     from .multifrontal import Multifrontal
-    from .symbolic import analyse
+    from .symbolic import TooMuchFill, analyse
 
-    if isinstance(like, Multifrontal) and _same_pattern(chain, like.operator.chain):
-        return Multifrontal(operator, like.analysis, memory, flush)
-    return Multifrontal(operator, analyse(chain, thread_count()), memory, flush)
+    require_memory(_sparse_bytes(chain.size, chain.rates.nnz), memory, f"a chain of {chain.size:,} states")
+    if like is not None and _same_pattern(chain, like.operator.chain):
+        if isinstance(like, Multifrontal):
+            return Multifrontal(operator, like.analysis, memory, flush)
+        return like.refactorised(operator)
+    if chain.classes[0] == chain.size:
+        return Acyclic(operator)
+    # In one or two dimensions iteration is never the quicker way, and seldom converges where the factors do not fit.
+    flat = chain.dimension in (1, 2)
+    try:
+        most_flops = np.inf if flat else _ALWAYS_DIRECT + _FLOPS_PER_RATE * chain.rates.nnz
+        return Multifrontal(operator, analyse(chain, thread_count(), most_flops), memory, flush)
+    except (TooMuchFill, OverBudget):
+        if flat:
+            raise
+    return Iterative(operator)
+
+
+def _sparse_bytes(states: float, rates: float) -> float:
+    return 200 * states + 80 * rates
 
 
 def _same_pattern(one: Chain, other: Chain) -> bool:

@@ -55,16 +55,24 @@ class Analysis(NamedTuple):
         return 8 * numbers + sum(each.nbytes for each in self.fronts)
 
 
-def analyse(chain: Chain, threads: int) -> Analysis:
+class TooMuchFill(Exception):
+    """A factorisation would take more arithmetic than was allowed."""
+
+
+def analyse(chain: Chain, threads: int, most_flops: float = np.inf) -> Analysis:
     """Order the states and lay out the fronts for this many threads."""
     graph = graph_of(chain)
     tree = dissect(chain, graph)
+    if np.sum(np.diff(tree.first) ** 3.0) > most_flops:  # the borders alone could be too many to list
+        raise TooMuchFill
     child, sibling, lowest, depth = _family(tree.parent)
     rank = np.empty_like(tree.order)
     rank[tree.order] = np.arange(chain.size, dtype=np.int32)
     border_start, border, *assembly = _borders(graph, tree, rank, child, sibling)
     p, q = np.diff(tree.first), np.diff(border_start)
     flops = float(np.sum(2.0 * p * (p * (p / 3 + q) + q * (q + 1.0))))
+    if flops > most_flops:
+        raise TooMuchFill
     split = int(np.ceil(np.log2(threads))) if flops > _THREADED_FLOPS else 0
     stages = [[(int(lowest[f]), int(f) + 1) for f in np.flatnonzero(depth == split)]]
     stages += [[(int(f), int(f) + 1) for f in np.flatnonzero(depth == level)] for level in range(split - 1, -1, -1)]

@@ -55,6 +55,11 @@ class Wide:
         """Where the numbers are not zero."""
         return self.mantissa > 0
 
+    @property
+    def parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mantissas and the exponents, as kernels take them."""
+        return self.mantissa, self.exponent
+
     def __getitem__(self, index: Any) -> "Wide":
         return Wide(self.mantissa[index], self.exponent[index])
 

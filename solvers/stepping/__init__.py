@@ -1,6 +1,8 @@
 """Time integration: `propagate` for chains, and `integrate` for signed linear systems."""
 
-from .chains import Transient, propagate
-from .systems import System, Trajectory, integrate
+from .chains import propagate
+from .collocation import System
+from .ledger import Moment, Transient
+from .systems import Trajectory, integrate
 
-__all__ = ["System", "Trajectory", "Transient", "integrate", "propagate"]
+__all__ = ["Moment", "System", "Trajectory", "Transient", "integrate", "propagate"]

@@ -39,9 +39,8 @@ class Rule:
     def __init__(self, stages: int) -> None:
         self.nodes = (1 + np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)) / 2
         self.nodes[-1] = 1
-        lagrange = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, stages - 1))
-        self._primitives = legendre.legint(lagrange, lbnd=-1, scl=0.5)
-        self.at_zero = legendre.legval(-1.0, lagrange)
+        self.lagrange = np.linalg.inv(legendre.legvander(2 * self.nodes - 1, stages - 1))
+        self._primitives = legendre.legint(self.lagrange, lbnd=-1, scl=0.5)
         self.derivative = np.linalg.inv(self.quadrature(self.nodes))
         values, vectors = np.linalg.eig(self.derivative)
         kept = np.argsort(values.imag)[stages // 2 :]  # the real eigenvalue, then one of each conjugate pair
@@ -59,12 +58,14 @@ _rule = functools.cache(Rule)
 
 @dataclass
 class Step:
-    """One accepted step, which holds a polynomial in time."""
+    """One step, which holds a polynomial in time."""
 
     begin: float
     end: float
+    nodes: np.ndarray
     start: np.ndarray
-    stages: np.ndarray  # the solution at the rule's nodes
+    stages: np.ndarray  # the solution at the nodes
+    slopes: np.ndarray  # its derivative there
     rule: Rule
     error: float
 
@@ -75,8 +76,12 @@ class Step:
 
     def values(self, times: np.ndarray) -> np.ndarray:
         """Return the solution at those times."""
-        slopes = self.rule.derivative @ (self.stages - self.start) / (self.end - self.begin)
-        return self.start + self.weights(times) @ slopes
+        return self.start + self.weights(times) @ self.slopes
+
+    def slope(self, t: float) -> np.ndarray:
+        """Return the derivative of the solution."""
+        place = 2 * (t - self.begin) / (self.end - self.begin) - 1
+        return legendre.legvander(place, len(self.nodes) - 1)[0] @ self.rule.lagrange @ self.slopes
 
 
 class Collocation:
@@ -113,12 +118,17 @@ class Collocation:
             end = stop if t + 1.05 * h >= stop else t + min(h, (stop - t) / 2)
             h = end - t
             allowed = max(tol * share(h, self.horizon, self.taken), 2e-14 * size)
-            systems = [at(t + h * node) for node in self.rule.nodes]
+            nodes = np.append(t + h * self.rule.nodes[:-1], end)
+            systems = [at(node) for node in nodes]
             changes, error = self._solve_stages(systems, u, h, allowed)
             if keep and not self.weights @ np.abs(u + changes[-1]) > keep * size:
                 error = np.inf
+            step = Step(t, end, nodes, u, u + changes, self.rule.derivative @ changes / h, self.rule, error)
             if np.isfinite(error):
-                error += self._defect(first, u, changes, h, dense=dense_from < end)
+                error += 0.25 * self._defect(first, step, t, damped=dense_from >= end)
+            if error <= allowed and dense_from < end:
+                inside = float(nodes[order // 2 - 2 : order // 2].mean())
+                error = max(error, 1.5 * self._defect(at(inside), step, inside, damped=False))
             factor = 0.85 * (allowed / max(error, 1e-8 * allowed)) ** (1 / order) if np.isfinite(error) else 0.3
             if error <= allowed or h <= 1.1 * shortest:
                 break
@@ -127,16 +137,15 @@ class Collocation:
             raise FloatingPointError(f"no time step is short enough at t = {t:.6g}")
         self.length = max(h * factor, self.length if end == stop else 0)
         self.taken += 1
-        error += rounding(systems[-1], self._solvers[0], u, self.weights) * self.rule.shifts[0].real
-        return Step(t, end, u, u + changes, self.rule, error)
+        step.error = error + rounding(systems[-1], self._solvers[0], u, self.weights) * self.rule.shifts[0].real
+        return step
 
-    def _defect(self, first: System, u: np.ndarray, changes: np.ndarray, h: float, dense: bool) -> float:
-        """Estimate the error from how far the polynomial misses the equation at the one end that is not a node."""
-        slope = self.rule.at_zero @ self.rule.derivative @ changes / h
-        error = self._solvers[0](first.weigh(slope) - first.force(u))
-        if not dense:  # stiff components are damped by the end of the step
-            error = self._solvers[0](first.weigh(error)) * self.rule.shifts[0].real / self._factorised_for
-        return 0.25 * float(self.weights @ np.abs(error))
+    def _defect(self, system: System, step: Step, t: float, damped: bool) -> float:
+        """Estimate the error from how far the polynomial misses the equation at a time that is not a node."""
+        error = self._solvers[0](system.weigh(step.slope(t)) - system.force(step.values(np.array([t]))[0]))
+        if damped:  # stiff components are gone by the end of the step
+            error = self._solvers[0](system.weigh(error)) * self.rule.shifts[0].real / self._factorised_for
+        return float(self.weights @ np.abs(error))
 
     def _solve_stages(self, systems: list[System], u: np.ndarray, h: float, tol: float) -> tuple[np.ndarray, float]:
         """Return each stage less `u`, and the error left by the iteration."""

@@ -5,10 +5,10 @@ import math
 
 import numpy as np
 
-from .. import chains
-from ..chains import Chain
+from ..chains import Chain, factorise
 from ..resources import OverBudget, memory_budget, require_memory
 from .krylov import MAX_BASIS, Krylov, Leap, Resolvent
+from .schedule import cut
 from .uniformisation import Uniformisation
 
 # Costs are rough nanoseconds. They choose between two correct methods, so they need only be right to a small factor.
@@ -42,7 +42,8 @@ class Flow:
     def leap(self, law: np.ndarray, offsets: np.ndarray, age: float, tol: float) -> Leap:
         """Advance through some of the `offsets`, or part of the way to the first."""
         hazard = float((law @ self.chain.exits).sum()) if self.relative else 0.0
-        while self._krylov_pays(served := self.krylov.served(_within(offsets, 5, hazard), age, tol)):
+        lifetime = 1 / max(hazard, 1e-300)
+        while self.krylov_pays(served := self.krylov.served(cut(offsets, 5 * lifetime), age, tol)):
             try:
                 basis = 8.0 * self.size * (MAX_BASIS + 3 * len(served))
                 require_memory(basis, self.memory, f"a time step on {self.size:,} states")
@@ -58,11 +59,12 @@ class Flow:
         jumps = min(max(LONGEST_LEAP, 4 * self.krylov_cost) / self.jump_cost, MAX_JUMPS)
         if self.krylov.reach < offsets[0]:  # Krylov steps were too short; try them again after a while
             jumps = min(jumps, 4 * self.krylov_cost / self.jump_cost)
-        offset = float(_within(_within(offsets[:1], jumps, self.rate), 30, hazard)[0])
+        offset = min(float(offsets[0]), jumps / self.rate, 30 * lifetime)
         self.krylov.reach += offset / 4
         return self.uniformisation.leap(law, offset)
 
-    def _krylov_pays(self, offsets: np.ndarray) -> bool:
+    def krylov_pays(self, offsets: np.ndarray) -> bool:
+        """Say whether a Krylov leap through `offsets` would cost less than uniformisation."""
         return self.refusal is None and self._uniform_cost(offsets) > self.krylov_cost
 
     def _uniform_cost(self, offsets: np.ndarray) -> float:
@@ -71,7 +73,7 @@ class Flow:
 
     def _factorise(self, shift: float) -> Resolvent:
         budget = memory_budget(self.memory) - 8.0 * self.size * MAX_BASIS
-        factors = chains.factorise(self.chain, shift, memory=budget)
+        factors = factorise(self.chain, shift, memory=budget)
 
         def resolve(v: np.ndarray) -> np.ndarray:
             image = factors.solve_transposed(shift * v)
@@ -79,13 +81,6 @@ class Flow:
             return image
 
         return resolve
-
-
-def _within(offsets: np.ndarray, count: float, rate: float) -> np.ndarray:
-    """Cut offsets at the time in which `count` events of that rate are expected."""
-    if rate * float(offsets[-1]) <= count:
-        return offsets
-    return np.append(offsets[offsets < count / rate], count / rate)
 
 
 def _front(chain: Chain) -> float:

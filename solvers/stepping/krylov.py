@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .projected import projected_exponential
+from .schedule import cut
 
 Resolvent = Callable[[np.ndarray], np.ndarray]  # v -> shift (shift + A)^-1 v
 
@@ -94,7 +95,7 @@ class Krylov:
         """
         spread = 100 if tol > 1e-6 else 30
         offsets = offsets[: np.searchsorted(offsets, spread * (age + offsets[0]), side="right")]
-        return offsets if offsets[-1] <= self.reach else np.append(offsets[offsets < self.reach], self.reach)
+        return cut(offsets, self.reach)
 
     def leap(self, start: np.ndarray, offsets: np.ndarray, age: float, tol: float) -> Leap | None:
         """Advance through `offsets` as far as the basis converges. None means that `reach` has been cut: try again."""

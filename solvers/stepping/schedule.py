@@ -62,6 +62,11 @@ def identical(first: object, second: object) -> bool:
     )
 
 
+def cut(times: np.ndarray, limit: float) -> np.ndarray:
+    """Return the sorted `times` as far as `limit`, which is then the last."""
+    return times if times[-1] <= limit else np.append(times[times < limit], limit)
+
+
 def reached(times: np.ndarray, now: float, offsets: np.ndarray) -> np.ndarray:
     """Turn offsets back into times, exactly where they came from `times`."""
     wanted = times[: len(offsets)]

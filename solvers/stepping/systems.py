@@ -47,10 +47,10 @@ def integrate(
 
 
 def _compressed(system: System) -> System:
-    matrix, mass = (
-        part if part is None or getattr(part, "format", "") == "csr" else sp.csr_array(part) for part in system[:2]
-    )
-    return System(matrix, mass, system.load)
+    def rows(matrix: sp.sparray) -> sp.csr_array:
+        return matrix if getattr(matrix, "format", "") == "csr" else sp.csr_array(matrix)
+
+    return System(rows(system.matrix), None if system.mass is None else rows(system.mass), system.load)
 
 
 def _same(first: System, second: System) -> bool:
@@ -86,7 +86,7 @@ class _Run:
         self.taken += 1
 
     def constant(self, system: System, end: float) -> None:
-        """Cross a stretch on which the system is constant. The load rides along as one more unknown, which stays put."""
+        """Cross a stretch on which the system is constant. The load rides along as one more, constant, unknown."""
         n, begin = len(self.u), self.t
         load = system.load if system.load is not None and system.load.any() else None
         solve: Solve

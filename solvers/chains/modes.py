@@ -1,0 +1,127 @@
+"""The slowest relaxation modes of a chain."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .chain import Chain
+from .classes import closed_classes
+from .decay import quasi_stationary
+from .factors import Factors
+from .selection import factorise
+from .wide import Wide, power_scaled
+
+Array = np.ndarray
+# A few more modes than were asked for are found, so that a conjugate pair or a double rate is not cut in two.
+_SPARE = 3
+# A rate is resolved by a shift that it is not much below.
+_RESOLVED = 1e-3
+
+
+class Modes(NamedTuple):
+    """Rates nearest to zero, by real part, with A right[k] = rates[k] right[k] and likewise from the left.
+
+    Each right vector has 1 as its largest entry, and left @ right.T is the identity. All are real if the rates are.
+    `error` is relative: how far the rates found from the left are from those found from the right.
+    """
+
+    rates: Array
+    left: Array
+    right: Array
+    error: float
+
+
+def slow_modes(chain: Chain, count: int, memory: float | None = None) -> Modes:
+    """Return the `count` slowest modes, or all if there are fewer states."""
+    modes = _modes(chain, count, memory, None)
+    if modes.error > 1e-9 and chain.classes[0] == 1:
+        # A strong drift makes the rates ill-conditioned. The slowest mode gives a scaling that takes the drift out.
+        slowest = quasi_stationary(chain, np.ones(chain.size), memory=memory)
+        balance = Wide.from_log((slowest.log_law - slowest.log_right) / 2).exponent
+        return min(modes, _modes(chain, count, memory, balance - balance.max()), key=lambda each: each.error)
+    return modes
+
+
+def _modes(chain: Chain, count: int, memory: float | None, balance: Array | None) -> Modes:
+    shift = float(np.median(chain.outflow[chain.outflow > 0])) / chain.size**1.5 if chain.outflow.any() else 1.0
+    factors = factorise(chain, shift, memory)
+    sides = []
+    for transposed in (False, True):
+        values, vectors = _dominant(_resolvent(factors, transposed, balance), chain.size, count + _SPARE)
+        sides.append(_sharpened(factors, shift, 1 / values - shift, vectors, transposed, balance, memory))
+    (rates, right), (check, left) = sides
+    found = min(rates.size, check.size)
+    left = np.linalg.pinv(left[:found] @ right[:found].T, rcond=1e-300) @ left[:found]
+    keep = np.arange(min(count, found))
+    keep = keep[np.lexsort((-rates.imag[keep], rates.real[keep]))]
+    rates, left, right = rates[keep], left[keep], right[keep]
+    gaps = np.abs(rates[:, None] - check).min(axis=1, initial=np.inf) / np.where(rates == 0, 1, np.abs(rates))
+    error = float(gaps.max(initial=0)) + factors.error if found >= min(count, chain.size) else 1.0
+    if balance is not None:
+        left, right = _scaled(left, balance), _scaled(right, np.minimum(-balance, 1000))
+    largest = right[np.arange(keep.size), np.abs(right).argmax(axis=1)][:, None]
+    left, right = left * largest, right / largest
+    if np.all(np.abs(rates.imag) <= 1e-9 * np.abs(rates)):
+        return Modes(rates.real, left.real, right.real, error)
+    return Modes(rates, left, right, error)
+
+
+def _scaled(vectors: Array, exponent: Array) -> Array:
+    return power_scaled(vectors.real, exponent) + 1j * power_scaled(vectors.imag, exponent)
+
+
+def _resolvent(factors: Factors, transposed: bool, balance: Array | None) -> Callable[[Array], Array]:
+    """Return the map of real vectors by the inverse of the factors, scaled to 2**balance on the right side."""
+    if balance is None:
+        return factors.solve_transposed if transposed else factors.solve
+    exponent = balance if transposed else -balance
+
+    def apply(x: Array) -> Array:
+        gain, loss = (factors.wide_solve(Wide.of(np.maximum(part, 0), exponent), transposed) for part in (x, -x))
+        return power_scaled(gain.mantissa, gain.exponent - exponent) - power_scaled(
+            loss.mantissa, loss.exponent - exponent
+        )
+
+    return apply
+
+
+def _dominant(apply: Callable[[Array], Array], size: int, count: int) -> tuple[Array, Array]:
+    """Return the largest eigenvalues of a map, and their vectors as rows."""
+    from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+    basis = 2 * count + 20
+    if size <= basis:  # the Krylov basis would be the whole space
+        values, vectors = np.linalg.eig(np.array([apply(unit) for unit in np.eye(size)]).T)
+    else:
+        operator, start = LinearOperator((size, size), apply, dtype=float), np.random.default_rng(0).random(size)
+        try:
+            values, vectors = eigs(operator, count, v0=start, ncv=basis, tol=1e-13, maxiter=200)
+        except ArpackNoConvergence as partial:
+            values, vectors = partial.eigenvalues, partial.eigenvectors
+    largest = np.argsort(-np.abs(values))[:count]
+    return values[largest].astype(complex), vectors.T[largest].astype(complex)
+
+
+def _sharpened(
+    factors: Factors,
+    shift: float,
+    rates: Array,
+    vectors: Array,
+    transposed: bool,
+    balance: Array | None,
+    memory: float | None,
+) -> tuple[Array, Array]:
+    """Resolve the rates far below the shift, by ever smaller shifts within the space of their vectors."""
+    chain = factors.operator.chain
+    zeros = int(closed_classes(chain).sum())
+    while (slow := np.flatnonzero(np.abs(rates) < _RESOLVED * shift)).size > zeros and shift > 1e-280:
+        shift = max(float(np.abs(rates[slow]).max()), 1e-12 * shift)
+        factors = factorise(chain, shift, memory, like=factors)
+        apply = _resolvent(factors, transposed, balance)
+        space = np.linalg.svd(np.vstack([vectors[slow].real, vectors[slow].imag]), full_matrices=False)[2][: slow.size]
+        values, mixtures = np.linalg.eig(space @ np.array([shift * apply(each) for each in space]).T)
+        rates[slow], vectors[slow] = shift * (1 / values - 1), mixtures.T @ space
+    rates[slow] = 0
+    order = np.argsort(np.abs(rates), kind="stable")
+    return rates[order], vectors[order]
