@@ -8,6 +8,7 @@ from .errors import ModelError, choices
 from .limits import MAX_FILE_BYTES, require_within
 from .names import shown
 
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -16,8 +17,8 @@ _MARKS = {
 }
 
 
-def checked_path(path: object, limit: int, what: str) -> Path:
-    """Return the path of an ordinary file that is within its size limit."""
+def checked_path(path: object, what: str) -> Path:
+    """Return the path of an ordinary file."""
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"Expected the path of a {what} file; got {shown(path)}.")
     try:
@@ -28,14 +29,21 @@ def checked_path(path: object, limit: int, what: str) -> Path:
             raise ModelError(f"The {what} file {file} does not exist. {hint}")
         if not file.is_file():
             raise ModelError(f"{file} is not an ordinary file. Give the path of the {what} file itself.")
-        require_within(file.stat().st_size, limit, f"bytes in {file}", f"Check that it is a {what} file.")
+        file.open("rb").close()
     except (OSError, RuntimeError) as error:
         raise ModelError(f"Cannot open the {what} file {shown(str(path))}: {error}") from None
     return file
 
 
+def is_netcdf(file: Path) -> bool:
+    """Return whether a file starts as NetCDF-4 does."""
+    with file.open("rb") as stream:
+        return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+
 def read_text(file: Path) -> str:
     """Return a file's text with Unix line ends."""
+    require_within(file.stat().st_size, MAX_FILE_BYTES, "bytes in the file", "Check that it is a model file.")
     try:
         with file.open("rb") as stream:
             data = stream.read(MAX_FILE_BYTES)

@@ -4,24 +4,27 @@ import inspect
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .base import Model
-from .decoding import checked_path, read_text
+from .decoding import checked_path, is_netcdf, read_text
 from .errors import ModelError, choices
 from .jump import JumpProcess, birth_death
-from .limits import MAX_FILE_BYTES
 from .names import shown
 from .toml import located, read_toml
 from .writing import FORMAT_VERSION, FUNCTION_MARK
 
+if TYPE_CHECKING:
+    import xarray as xr
 
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model from a TOML or SBML file. Its content says which it is, whatever its extension.
+
+def load_model(path: "str | os.PathLike[str] | xr.Dataset") -> Model:
+    """Read a model from a TOML or SBML file, or rebuild the one that a result was computed from.
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or Dataset
+        A model file, a saved result, or a result itself. A file's content says which it is, whatever its extension.
 
     Examples
     --------
@@ -33,8 +36,12 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     ...     yg.load_model(file).species
     ('X',)
     """
-    file = checked_path(path, MAX_FILE_BYTES, "model")
+    if hasattr(path, "attrs"):
+        return _model_of_result(path.attrs)
+    file = checked_path(path, "model")
     try:
+        if is_netcdf(file):
+            return _model_of_result(_attributes(file))
         text = read_text(file)
         if text.lstrip().startswith("<"):
             from .sbml import read_sbml
@@ -43,6 +50,26 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         return model_from_text(text, file)
     except ModelError as error:
         raise ModelError(f"{file}{', ' if str(error).startswith('line ') else ': '}{error}") from None
+
+
+def _attributes(file: Path) -> dict[str, Any]:
+    import h5netcdf
+
+    try:
+        with h5netcdf.File(file, "r") as result:
+            return dict(result.attrs)
+    except (OSError, RuntimeError, KeyError, ValueError) as error:
+        raise ModelError(f"The NetCDF file is damaged or cut short ({error}). Restore it.") from None
+
+
+def _model_of_result(attributes: Mapping[str, Any]) -> Model:
+    text = attributes.get("model")
+    if not isinstance(text, str):
+        raise ModelError(
+            "There is no 'model' attribute to rebuild the model from. Give a whole result, as a question returned it: "
+            "one of its variables, or arithmetic on it, does not keep the attribute."
+        )
+    return model_from_text(text)
 
 
 def model_from_text(text: str, file: Path | None = None) -> Model:

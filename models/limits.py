@@ -5,6 +5,7 @@ from .errors import ModelError
 MAX_FILE_BYTES = 10_000_000
 MAX_MESH_BYTES = 200_000_000
 MAX_FILE_DEPTH = 200
+MAX_OPERANDS = 2_000
 MAX_EXPRESSION_LENGTH = 20_000
 MAX_EXPRESSION_DEPTH = 100
 # These two hold after definitions are written out and derivatives taken, which a short text can make explode.

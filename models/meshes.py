@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .decoding import checked_path
 from .errors import ModelError, import_extra
-from .limits import MAX_MESH_BYTES
+from .limits import MAX_MESH_BYTES, require_within
 from .names import shown
 
 Indices = NDArray[np.int64]
@@ -141,7 +141,10 @@ def from_scikit_fem(mesh: Any) -> Mesh:
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:
     """Read a Gmsh file, whose physical curves name the boundaries."""
-    file = checked_path(path, MAX_MESH_BYTES, "mesh")
+    file = checked_path(path, "mesh")
+    require_within(
+        file.stat().st_size, MAX_MESH_BYTES, f"bytes in {file}", "Use a coarser mesh: the solver refines it."
+    )
     meshio = import_extra("meshio", "mesh", "Reading a mesh file")
     try:
         # meshio.read would end the process on a bad file; the Gmsh reader itself raises, and prints warnings.

@@ -19,6 +19,11 @@ RESERVED = frozenset(
 )
 
 
+def is_reserved(name: str) -> bool:
+    """Return whether results use this name for something of their own."""
+    return name in RESERVED
+
+
 def shown(value: object) -> str:
     """Return a value as a message quotes it: short, whatever its size."""
     try:
@@ -43,7 +48,7 @@ def checked_name(name: object, what: str, dimension: bool = False) -> str:
     if clean in KEYWORDS:
         meaning = "time" if clean == "t" else "an operator"
         raise ModelError(f"{clean!r} cannot name a {what}: it is {meaning} in expressions. Try {clean + '_'!r}.")
-    if dimension and clean in RESERVED:
+    if dimension and is_reserved(clean):
         raise ModelError(
             f"{clean!r} cannot name a {what}: results have a variable of that name. "
             f"Rename it, for example to {clean.capitalize()!r}."
