@@ -14,7 +14,8 @@ __version__ = VERSION
 # Each name is imported on first use, so that a program pays only for the solvers that it runs.
 _HOMES = {
     "models.errors": ("AccuracyWarning", "ModelError"),
-    "models.jump": ("JumpProcess", "birth_death"),
+    "models.jump": ("JumpProcess",),
+    "models.birth_death": ("birth_death",),
     "models.diffusion": ("Diffusion",),
     "models.wright_fisher": ("WrightFisher",),
     "models.interventions": ("Intervention",),

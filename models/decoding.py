@@ -1,7 +1,9 @@
 """Files to text, whatever editor saved them."""
 
 import codecs
+import contextlib
 import os
+import re
 from pathlib import Path
 
 from .errors import ModelError, choices
@@ -9,6 +11,8 @@ from .limits import MAX_FILE_BYTES, require_within
 from .names import shown
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_STRAY = re.compile("[\udc80-\udcff]")
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]{0,100}encoding=["']([\w-]{1,40})""")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -65,8 +69,25 @@ def _decode(data: bytes) -> str:
     for encoding, high in (("utf-16-le", data[1:400:2]), ("utf-16-be", data[0:400:2])):
         if high.count(0) > len(high) / 2:
             return data.decode(encoding)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Another code page changes how names look, but changes them all alike, so the model is the same.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    data = data.removeprefix(codecs.BOM_UTF8)
+    text = data.decode("utf-8", "surrogateescape")
+    stray = len(_STRAY.findall(text))
+    if not stray:
+        return text
+    if declared := _DECLARED.match(data):
+        with contextlib.suppress(LookupError, ValueError):
+            return data.decode(declared[1].decode())
+    if sum(not each.isascii() for each in text) >= 2 * stray:
+        # UTF-8, with something pasted in by an editor that uses a code page.
+        return _STRAY.sub(lambda match: bytes([ord(match[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+    return data.decode(_code_page(data), "replace")
+
+
+def _code_page(data: bytes) -> str:
+    """Tell Greek and Cyrillic from Western text. A wrong choice misspells every use of a name alike."""
+    words = re.findall(rb"[A-Za-z\xc0-\xd6\xd8-\xf6\xf8-\xff]+", re.sub(rb"#[^\n]*", b"", data))
+    foreign = [word for word in words if not word.isascii()]
+    unmixed = [word for word in foreign if min(word) > 127]
+    if 2 * len(unmixed) <= len(foreign):
+        return "cp1252"
+    return "cp1253" if 2 * sum(len(word) == 1 for word in unmixed) > len(unmixed) else "cp1251"

@@ -58,6 +58,7 @@ class Diffusion(Model, StateSpace):
     >>> import yaglom as yg
     >>> yg.Diffusion({"x": "x - x^3"}, "2*D", {"x": (-3, 0)}, {"x_upper": "absorbing"}, {"D": 0.05}, {"x": -1})
     Diffusion 'diffusion'
+      equation      dx = drift dt + sqrt(covariance) dW
       drift         x: x - x^3
       covariance    2*D
       domain        x in [-3, 0]
@@ -212,11 +213,17 @@ class Diffusion(Model, StateSpace):
         """Return the model itself."""
         return self
 
+    def _equation(self) -> str:
+        change = f"d{self.variables[0]}" if len(self.variables) == 1 else f"d({', '.join(self.variables)})"
+        noise = "noise" if self._matrix[0] == "noise" else "sqrt(covariance)"
+        return f"{change} = drift dt + {noise} {'dW' if self.calculus == 'ito' else 'o dW'}"
+
     def _sections(self) -> list[Section]:
         keyword, matrix = self._matrix
         rows = [", ".join(map(str, row)) for row in matrix]
         start = f"density {self.start}" if isinstance(self.start, Expression) else ""
         return [
+            ("equation", [self._equation()]),
             ("drift", [f"{name}: {value}" for name, value in zip(self.variables, self._drift, strict=True)]),
             (keyword, rows if len(matrix) == len(matrix[0]) == 1 else [f"[{row}]" for row in rows]),
             ("calculus", ["" if self.calculus == "ito" else "Stratonovich"]),

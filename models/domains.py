@@ -1,5 +1,6 @@
 """Where a diffusion lives. Every domain has `names` for the parts of its boundary, `bounds` and `contains`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ __all__ = ["Box", "Disc", "Domain", "HalfPlane", "Mesh", "Polygon"]
 Floats = NDArray[np.float64]
 # A point this close to the boundary, relative to the sizes involved, counts as on it.
 _SLACK = 1e-12
+_SIDES = {count: np.kron(np.eye(count), [[-1.0], [1.0]]) + 0.0 for count in (1, 2)}
 
 
 class HalfPlane(NamedTuple):
@@ -41,23 +43,23 @@ class Box:
         sides = [f"{name}_{end}" for name in self.variables for end in ("lower", "upper")]
         self.names = (*sides, *(cut.name for cut in self.cuts))
         self.bounds = (self.lower, self.upper)
-
-    @property
-    def faces(self) -> tuple[HalfPlane, ...]:
-        """The half-planes of the finite sides, and then the cuts."""
-        normals = np.kron(np.eye(len(self.variables)), [[-1.0], [1.0]])
-        offsets = np.column_stack([-self.lower, self.upper]).ravel().tolist()
-        sides = map(HalfPlane, normals, offsets, self.names)
-        return (*(side for side in sides if np.isfinite(side.offset)), *self.cuts)
+        offsets = [
+            end for low, high in zip(self.lower.tolist(), self.upper.tolist(), strict=True) for end in (-low, high)
+        ]
+        ends = map(HalfPlane, _SIDES[len(self.variables)], offsets, sides)
+        # The half-planes of the finite sides, and then the cuts.
+        self.faces = (*(side for side in ends if math.isfinite(side.offset)), *self.cuts)
+        self._normals = np.array([face.normal for face in self.faces]).reshape(-1, len(self.variables))
+        self._offsets = np.array([face.offset for face in self.faces])[:, None]
 
     def contains(self, x: ArrayLike) -> NDArray[np.bool_]:
         """Return whether each of the points (d, ...) is inside or on the boundary."""
-        points = np.moveaxis(np.asarray(x, dtype=float), 0, -1)
-        inside = np.isfinite(points).all(axis=-1)
-        points = np.where(np.isfinite(points), points, 0.0)
-        for normal, offset, _ in self.faces:
-            inside &= points @ normal <= offset + _SLACK * (abs(points) @ abs(normal))
-        return inside
+        given = np.asarray(x, dtype=float)
+        points = given.reshape(len(given), -1)
+        finite = np.isfinite(points)
+        points = np.where(finite, points, 0.0)
+        within = self._normals @ points <= self._offsets + _SLACK * (abs(self._normals) @ abs(points))
+        return (finite.all(axis=0) & within.all(axis=0)).reshape(given.shape[1:])
 
     def __repr__(self) -> str:
         ends = zip(self.variables, self.lower, self.upper, strict=True)
@@ -65,7 +67,7 @@ class Box:
         for normal, offset, _ in self.cuts:
             sign = -1 if (normal <= 0).all() else 1
             terms = [f"{sign * a:g}*{name}".removeprefix("1*") for a, name in zip(normal, self.variables, strict=True)]
-            left = " + ".join(terms).replace("+ -", "- ").replace(" 1*", " ")
+            left = " + ".join(terms).replace("+ -", "- ").replace(" 1*", " ").replace("-1*", "-")
             parts.append(f"{left} {'<=' if sign > 0 else '>='} {sign * offset + 0:.12g}")
         return ", ".join(parts)
 

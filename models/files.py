@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .base import Model
+from .birth_death import birth_death
 from .decoding import checked_path, is_netcdf, read_text
 from .errors import ModelError, choices
-from .jump import JumpProcess, birth_death
+from .jump import JumpProcess
 from .names import shown
 from .toml import located, read_toml
 from .writing import FORMAT_VERSION, FUNCTION_MARK

@@ -9,11 +9,11 @@ from .conservation import Law, conserved_value, dependent_species
 from .definitions import as_list, condition, initial_values
 from .errors import ModelError, choices
 from .events import make_events
-from .expressions import ZERO, Expression, apply, combine, parse, symbol, weighted_sum
+from .expressions import ZERO, Expression, combine, parse, symbol, weighted_sum
 from .expressions.algebra import summands
 from .interventions import Intervention, as_intervention
 from .limits import MAX_COUNT, MAX_INTERVENTIONS, MAX_REACTIONS, MAX_SPECIES, require_within
-from .names import checked_name, named_values, shown
+from .names import named_values, shown
 from .network import Network, allowed_states
 from .reactions import parse_reaction
 from .schedule import Change, make_schedule, read_changes
@@ -203,7 +203,12 @@ class JumpProcess(Model):
         """
         from .approximation import Approximation
 
-        return Approximation(self, initial, variance)
+        if initial is not None or variance != "standard":
+            return Approximation(self, initial, variance)
+        # Every continuum question asks for it, and the model cannot change.
+        if "_diffusion" not in vars(self):
+            vars(self)["_diffusion"] = Approximation(self)
+        return vars(self)["_diffusion"]
 
     def _sections(self) -> list[Section]:
         width = max(len(each.scheme) for each in self.reactions)
@@ -240,66 +245,3 @@ def _breaks(change: Change, name: str, law: Law, meanings: Mapping[str, Expressi
     """Whether a change can move the state off a conservation law."""
     moved = [(change.values.get(each, symbol(each)) - symbol(each)).substitute(meanings) for each in (name, *law)]
     return bool(summands(weighted_sum([-1, *map(float, law.values())], moved)))
-
-
-def birth_death(
-    birth: Any,
-    death: Any,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Any = None,
-    constraints: Sequence[Any] | None = None,
-    size: float | str | None = None,
-    name: str | None = None,
-    *,
-    species: str | None = None,
-    density: str | None = None,
-    observables: Mapping[str, Any] | None = None,
-    interventions: Sequence[Intervention | Mapping[str, Any]] | None = None,
-    time_unit: str | None = None,
-) -> JumpProcess:
-    """Return the process of one species that gains or loses one individual at a time.
-
-    Parameters
-    ----------
-    birth, death : number, expression or function
-        The rates for the whole population, not for each individual.
-    initial : count, expression or mapping, optional
-    species : str, optional
-        The name of the count: "n", unless `initial` is a mapping that names it.
-    density : str, optional
-        A name for count / size. The rates are then per unit of size, and are multiplied by `size`.
-
-    The other parameters are those of `JumpProcess`.
-
-    Examples
-    --------
-    >>> import yaglom as yg
-    >>> yg.birth_death("2*x*(1 - x)", "x", density="x", size=100, initial=50).species
-    ('n',)
-    """
-    if species is None:
-        species = next(iter(initial)) if isinstance(initial, Mapping) and len(initial) == 1 else "n"
-    species = checked_name(species, "species", dimension=True)
-    if initial is not None and not isinstance(initial, Mapping):
-        initial = {species: initial}
-    if density is not None:
-        if size is None:
-            raise ModelError("Rates written in a density need the system size. Give size=.")
-        density = checked_name(density, "density")
-        known = {*named_values(parameters, "parameters", "parameter"), species, density, "size", "t"}
-        scaled = {density: symbol(species) / symbol("size")}
-        birth, death = (
-            apply("*", symbol("size"), parse(rate, known, what, (density,)).substitute(scaled))
-            for rate, what in ((birth, "the birth rate"), (death, "the death rate"))
-        )
-    return JumpProcess(
-        [(f"-> {species}", birth), (f"{species} ->", death)],
-        parameters,
-        initial,
-        constraints,
-        size,
-        name or "birth-death process",
-        observables=observables,
-        interventions=interventions,
-        time_unit=time_unit,
-    )

@@ -11,7 +11,7 @@ from .conservation import count_bounds
 from .errors import ModelError
 from .events import Event
 from .expressions import ONE, Expression, apply, breakpoints, combine, symbol
-from .expressions.algebra import conjuncts, magnitude
+from .expressions.algebra import conjuncts, magnitude, subtracts
 from .reactions import Reaction
 from .state_space import StateSpace
 
@@ -106,8 +106,7 @@ class Network(StateSpace):
     @cached_property
     def _scales(self) -> list[Expression | None]:
         """For each rate in which terms can cancel, the size of those terms."""
-        cancels = [any(n.op in ("-", "neg") or (n.constant or 0) < 0 for n in rate.walk()) for rate in self.rates]
-        return [magnitude(rate) if flag else None for rate, flag in zip(self.rates, cancels, strict=True)]
+        return [magnitude(rate) if subtracts(rate) else None for rate in self.rates]
 
     def breakpoints(self, end: float) -> list[float]:
         """Return the times in (0, end) at which a rate jumps or kinks, or an intervention is due."""

@@ -91,26 +91,28 @@ def cut_box(box: Box, planes: Sequence[tuple[Any, float]]) -> Box:
         lower, upper = _extent(result, spans) if spans else (upper, lower)
     if not (lower < upper).all():
         raise ModelError(f"Nothing is left of the domain once the constraints are applied: {result}.")
-    return Box(box.variables, lower, upper, result.cuts)
+    return Box(box.variables, lower, upper, result.cuts) if cuts else result
 
 
 def face_span(box: Box, face: HalfPlane) -> tuple[Any, Any, float, float] | None:
     """Return (point, direction, first, last) for the part of a line that bounds a 2D box, if it has any length."""
-    normal, offset, _ = face
-    axis = int(abs(normal).argmax())
-    point = np.eye(2)[axis] * offset / normal[axis]
-    direction = np.array([-normal[1], normal[0]]) / abs(normal[axis])
+    (a, b), offset = face.normal.tolist(), float(face.offset)
+    point = (offset / a, 0.0) if abs(a) >= abs(b) else (0.0, offset / b)
+    direction = (-b / max(abs(a), abs(b)), a / max(abs(a), abs(b)))
     first, last = -np.inf, np.inf
     for other, limit, _ in box.faces:
-        slope, room = float(other @ direction), float(limit - other @ point)
-        if abs(slope) < 1e-14 * abs(other).max():
+        u, v = other.tolist()
+        slope, room = u * direction[0] + v * direction[1], limit - (u * point[0] + v * point[1])
+        if abs(slope) < 1e-14 * max(abs(u), abs(v)):
             if room < -1e-12 * abs(limit):
                 return None
         elif slope > 0:
             last = min(last, room / slope)
         else:
             first = max(first, room / slope)
-    return (point, direction, first, last) if last - first > 1e-12 * min(abs(first), abs(last), 1e300) else None
+    if not last - first > 1e-12 * min(abs(first), abs(last), 1e300):
+        return None
+    return np.array(point), np.array(direction), first, last
 
 
 def _extent(box: Box, spans: Sequence[tuple[HalfPlane, Any]]) -> tuple[Any, Any]:

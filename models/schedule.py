@@ -63,11 +63,11 @@ def make_schedule(
     schedule = Schedule([], {name: number(value) for name, value in values.items()})
     if not changes:
         return schedule
-    changes = sorted((_resolve_clock(each, values) for each in changes), key=lambda c: (c.at is None, c.at or 0.0))
     changed = {name for each in changes for name in each.values if name in values}
-    switched = {name for each in changes if each.when is not None for name in each.values if name in values}
     # A parameter defined from one that changes follows it.
     base = written_out({n: formula for n, formula in formulas.items() if n not in changed}, "parameters")
+    changes = sorted((_resolve_clock(each, base) for each in changes), key=lambda c: (c.at is None, c.at or 0.0))
+    switched = {name for each in changes if each.when is not None for name in each.values if name in values}
     for each in changes:
         each.values = {name: value.substitute(base) for name, value in each.values.items()}
     history = _run_clock(changes, {name: values[name] for name in changed - switched})
@@ -89,7 +89,7 @@ def make_schedule(
     return schedule
 
 
-def _resolve_clock(change: Change, values: Mapping[str, float]) -> Change:
+def _resolve_clock(change: Change, values: Mapping[str, Expression]) -> Change:
     """Return a copy of a change, with the condition t >= c turned into the time c."""
     if change.when is not None:
         when = change.when.substitute(values)

@@ -22,7 +22,10 @@ _QUOTED = re.compile(r"'([^']+)'|\"([^\"]+)\"")
 
 
 def read_toml(text: str) -> dict[str, Any]:
-    """Parse TOML, forgiving what has only one reading: Greek keys, typeset quotes and signs, and numbers like .5"""
+    """Parse TOML, forgiving what has only one reading: Greek keys, typeset quotes and signs, and numbers like .5.
+
+    The fence around a block copied from Markdown is skipped too.
+    """
     try:
         try:
             return tomllib.loads(text)
@@ -35,6 +38,8 @@ def read_toml(text: str) -> dict[str, Any]:
 
 
 def _repaired(match: re.Match[str]) -> str:
+    if match["word"] is not None and match["word"].startswith("```"):
+        return ""
     if match["kept"] is not None:
         return match[0]
     if match["space"] is not None:

@@ -1,20 +1,21 @@
 """The domain and boundaries of a jump process's diffusion, worked out from its rates and constraints."""
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .domains import Box, HalfPlane
 from .errors import ModelError
-from .expressions import Expression, apply
-from .expressions.algebra import conjuncts, half_space, magnitude
+from .expressions import ONE, ZERO, Expression, apply
+from .expressions.algebra import conjuncts, half_space, magnitude, subtracts
 from .network import Network
 from .regions import cut_box, face_span
+from .zeros import Plane, factors, thresholds, zero_planes
 
 Floats = NDArray[np.float64]
-Plane = tuple[Floats, float]
 _DISTANCES = np.concatenate([[0.0], np.unique(np.rint(np.geomspace(1, 1e6, 40)))])
 
 
@@ -27,10 +28,12 @@ class Walls:
         self.times = self._sample_times()
         self.planes = list(self._stated_planes())
         self.domain = self._box(self.planes)
-        for plane in self._candidates():
-            self._try_wall(plane)
-        self.absorbing = [face.name for face in self.domain.faces if self._absorbs(face)]
-        self.rates = [self._clipped(index) for index in range(len(network.rates))]
+        for rate in network.rates:
+            for plane in zero_planes(rate, self.domain, network.start):
+                self._try_wall(plane)
+        self.sides = [(face, self._points_on(face)) for face in self.domain.faces]
+        self.absorbing = self._closed_sides()
+        self.rates = [self._clipped(self._settled(rate)) for rate in network.rates]
         self._check_rates()
         if len(network.variables) == 2:
             self._cut_corners()
@@ -65,38 +68,15 @@ class Walls:
         cuts = [(cut.normal, cut.offset) for cut in box.cuts if face_span(box, cut)]
         return cut_box(Box(variables, box.lower, box.upper), cuts) if len(cuts) < len(box.cuts) else box
 
-    def _candidates(self) -> Iterator[Plane]:
-        """Yield planes on which some rate vanishes."""
-        variables = self.network.variables
-        for rate in self.network.rates:
-            factors = [each for each in _factors(rate) if each.names - {"t"}]
-            forms = [each.linear(variables) for each in factors]
-            yield from ((-form[0], form[1]) for form in forms if form and form[0].any())
-            if len(variables) == 1 and None in forms:
-                yield from self._sign_changes(rate)
-
-    def _sign_changes(self, rate: Expression) -> Iterator[Plane]:
-        """Yield the nearest point on each side of the start beyond which a rate in one variable is negative."""
-        variables, start = self.network.variables, max(float(self.network.start[0]), 1.0)
-        for sign in (1.0, -1.0):
-            points = start + sign * np.concatenate([[0.0], np.geomspace(0.5, 1e12, 300)])
-            points = points[self.domain.contains(points[None])]
-            for _ in range(10):
-                negative = np.flatnonzero(rate.at(variables, points[None]) < 0)
-                if not len(negative) or negative[0] == 0:
-                    break
-                points = np.linspace(points[negative[0] - 1], points[negative[0]], 65)
-                if abs(points[-1] - points[0]) <= 1e-15 * abs(points[0]):
-                    root = round(points[0]) if abs(points[0] - round(points[0])) < 1e-13 * points[0] else points[0]
-                    yield np.array([sign]), sign * root
-                    break
+    def _is_within(self, plane: Plane) -> bool:
+        normal, offset = plane[0].tolist(), plane[1]
+        return any(face.offset <= offset and face.normal.tolist() == normal for face in self.domain.faces)
 
     def _try_wall(self, plane: Plane) -> None:
         """Cut the domain along a plane if no jump from the start's side crosses it."""
         network = self.network
-        scale = abs(plane[0]).max()
-        normal, offset = plane[0] / scale, float(f"{plane[1] / scale:.15g}")
-        if any(np.array_equal(face.normal, normal) and face.offset <= offset for face in self.domain.faces):
+        normal, offset = _scaled(plane)
+        if self._is_within((normal, offset)):
             return
         if normal @ network.start > offset:
             normal, offset = -normal, -offset
@@ -118,14 +98,13 @@ class Walls:
 
     def _vanishes(self, index: int, points: Floats) -> bool:
         rate, variables = self.network.rates[index], self.network.variables
-        scale = magnitude(rate)
-        return not any(
-            (
-                abs(rate.at(variables, points, t))
-                > 1e-12 * (scale.at(variables, points, t) + abs(rate.at(variables, points + 0.5, t)))
-            ).any()
-            for t in self.times
-        )
+        for t in self.times:
+            values = abs(rate.at(variables, points, t))
+            if values.any():
+                scale = magnitude(rate).at(variables, points, t) + abs(rate.at(variables, points + 0.5, t))
+                if (values > 1e-12 * scale).any():
+                    return False
+        return True
 
     def _points_on(self, face: HalfPlane) -> Floats:
         """Return points along the part of a plane that is in the domain."""
@@ -141,27 +120,37 @@ class Walls:
         return point[:, None] + direction[:, None] * along
 
     def _can_fire(self, points: Floats) -> NDArray[np.bool_]:
-        """Return, for each reaction, whether it ever fires at any of the points."""
-        return np.any([self.network.propensities(points, t, check=False) != 0 for t in self.times], axis=(0, 2))
+        """Return whether each reaction ever fires at each of the points."""
+        return np.any([self.network.propensities(points, t, check=False) != 0 for t in self.times], axis=0)
 
-    def _absorbs(self, face: HalfPlane) -> bool:
-        points = self._points_on(face)
-        inward = self.network.jumps @ face.normal < -1e-12
-        return bool(points.size) and not (self._can_fire(points) & inward).any()
+    def _closed_sides(self) -> list[str]:
+        fires, names = self._can_fire(np.hstack([points for _, points in self.sides])), []
+        for face, points in self.sides:
+            count, inward = points.shape[1], self.network.jumps @ face.normal < -1e-12
+            if count and not fires[inward, :count].any():
+                names.append(face.name)
+            fires = fires[:, count:]
+        return names
 
-    def _clipped(self, index: int) -> Expression:
+    def _settled(self, rate: Expression) -> Expression:
+        """Take out a comparison that changes only on a side, where it would put a jump into the coefficients."""
+        values = {}
+        for node, fails, holds in thresholds(rate, self.network.variables):
+            if self._is_within(_scaled(fails)) or self._is_within(_scaled(holds)):
+                values[node] = ONE if self._is_within(_scaled(fails)) else ZERO
+        return _replaced(rate, values) if values else rate
+
+    def _clipped(self, rate: Expression) -> Expression:
         """n (n - 1) is negative between the counts 0 and 1, where only the diffusion goes."""
-        rate, variables = self.network.rates[index], self.network.variables
-        if not any(node.op == "-" for node in rate.walk()):
+        variables = self.network.variables
+        forms = [each.linear(variables) for each in factors(rate) if subtracts(each)]
+        if all(form and form[0].any() and self._is_within(_scaled((-form[0], form[1]))) for form in forms):
             return rate
-        for face in self.domain.faces:
-            inward = -face.normal[:, None] / (face.normal @ face.normal)
-            points = np.hstack([self._points_on(face) + depth * inward for depth in (0.1, 0.5, 1.5, 2.5)])
-            points = points[:, self.domain.contains(points)]
-            slack = 1e-12 * magnitude(rate).at(variables, points, self.times[-1])
-            if (rate.at(variables, points, self.times[-1]) < -slack).any():
-                return apply("max", rate, 0)
-        return rate
+        inward = [(points, -face.normal[:, None] / (face.normal @ face.normal)) for face, points in self.sides]
+        points = np.hstack([points + depth * step for points, step in inward for depth in (0.1, 0.5, 1.5, 2.5)])
+        points = points[:, self.domain.contains(points)]
+        slack = 1e-12 * magnitude(rate).at(variables, points, self.times[-1])
+        return apply("max", rate, 0) if (rate.at(variables, points, self.times[-1]) < -slack).any() else rate
 
     def _check_rates(self) -> None:
         """A negative rate can hide in a positive covariance, so look for one at the states around the start."""
@@ -177,12 +166,15 @@ class Walls:
         for signs in itertools.product((-1.0, 1.0), repeat=2):
             normal = np.array(signs)
             corner = np.where(normal < 0, box.lower, box.upper)
+            if not np.isfinite(corner).all():
+                continue
+            touching = [face for face in box.faces if math.isclose(face.normal @ corner, face.offset, abs_tol=1e-8)]
+            if any(face.name in self.absorbing for face in touching):
+                continue
             if not box.contains(corner) or self._can_fire(corner[:, None]).any():
                 continue
-            if any(np.isclose(f.normal @ corner, f.offset) for f in box.faces if f.name in self.absorbing):
-                continue
-            for face in box.faces:
-                if face.normal.all() and np.isclose(face.normal @ corner, face.offset):
+            for face in touching:
+                if face.normal.all():
                     # At the tip of a triangle, cut across the variable that is largest there.
                     normal = np.where(normal > 0, 1.0, 0.0) if (normal > 0).any() else normal
             name = "origin" if not corner.any() else "corner_{:g}_{:g}".format(*corner)
@@ -191,12 +183,12 @@ class Walls:
             self.absorbing.append(name)
 
 
-def _factors(node: Expression) -> list[Expression]:
-    """Return parts of an expression whose zeros are zeros of the whole."""
-    if node.op == "*":
-        return _factors(node.args[0]) + _factors(node.args[1])
-    if node.op in ("/", "neg", "sqrt", "abs") or (node.op == "^" and (node.args[1].constant or 0) > 0):
-        return _factors(node.args[0])
-    if node.op in ("max", "min"):
-        return _factors(node.args[0]) + _factors(node.args[1])
-    return [node]
+def _scaled(plane: Plane) -> Plane:
+    scale = abs(plane[0]).max()
+    return plane[0] / scale, float(f"{plane[1] / scale:.15g}")
+
+
+def _replaced(node: Expression, values: Mapping[Expression, Expression]) -> Expression:
+    if node in values or not node.operands or node.op == "python":
+        return values.get(node, node)
+    return apply(node.op, *(_replaced(operand, values) for operand in node.operands))

@@ -1,5 +1,6 @@
 """The catalogue: well-known models, each an ordinary model file in this folder."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from ..files import model_from_text
 from ..names import shown
 
 _FOLDER = Path(__file__).parent
+_built = cache(model_from_text)
 
 
 def names() -> list[str]:
@@ -41,5 +43,5 @@ def example(name: str, /, **parameters: Any) -> Model:
     >>> dict(yg.example("sis", N=200).parameters)
     {'beta': 2.0, 'delta': 1.0, 'N': 200.0}
     """
-    model = model_from_text(source(name))
+    model = _built(source(name))
     return model.with_parameters(**parameters) if parameters else model

@@ -58,6 +58,11 @@ def half_space(condition: Expression, variables: Sequence[str]) -> tuple[NDArray
     return None if form is None else (form[0], 0.0 - form[1])
 
 
+def subtracts(node: Expression) -> bool:
+    """Return whether an expression has a subtraction or a negative number in it."""
+    return any(each.op in ("-", "neg") or (each.constant or 0) < 0 for each in node.walk())
+
+
 def magnitude(node: Expression) -> Expression:
     """Return what the expression would be if nothing cancelled, which is the scale of its rounding error."""
     if node.op in ("+", "-", "*"):
