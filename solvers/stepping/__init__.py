@@ -3,6 +3,7 @@
 from .chains import propagate
 from .collocation import System
 from .ledger import Moment, Transient
+from .schedule import share
 from .systems import Trajectory, integrate
 
-__all__ = ["Moment", "System", "Trajectory", "Transient", "integrate", "propagate"]
+__all__ = ["Moment", "System", "Trajectory", "Transient", "integrate", "propagate", "share"]

@@ -15,7 +15,7 @@ from .ledger import Goal, Ledger, Stride, Transient
 from .schedule import cut, explained, identical, reached, share, stretches
 
 MAX_DECAYS = 2000  # leaps spent waiting for a dying law to settle
-FIRST_JUMPS = 200  # the length of a first leap, when a leak may make it worthless
+FIRST_JUMPS = 100  # the length of a first leap, when a leak may make it worthless
 
 
 def propagate(
@@ -32,18 +32,20 @@ def propagate(
     laws: bool = True,
     begin: float = 0.0,
     leak: Callable[[float], float] | None = None,
+    pace: float = 0.0,
 ) -> Transient:
     """Carry the non-negative vector `start` from the time `begin` to the sorted `times`.
 
     `breakpoints` are the times at which a time-dependent chain jumps or kinks. `relative` asks that the survival and
     the fluxes keep their leading digits however small they get, and `conditional` implies it. Without `laws`, those
-    are not stored. The run stops early rather than let more than `leak(t)` out through the last exit.
+    are not stored. The run stops early rather than let more than `leak(t)` out through the last exit. Its
+    leaps then start at the length `pace`, and lengthen as the law stops moving.
     """
     goal = Goal(np.asarray(times, float), tol, conditional, relative or conditional, occupation, laws, leak)
     final = float(goal.times[-1])
     with explained(), progress(final - begin, "Time steps") as advance, np.errstate(under="ignore"):
         ledger = Ledger(goal, np.asarray(start, float), (chain(begin) if callable(chain) else chain).exits, begin)
-        stepper = _Stepper(ledger, final - begin, memory)
+        stepper = _Stepper(ledger, final - begin, memory, pace)
         for _, end, piece in stretches(chain, begin, final, breakpoints, _same):
             shown = ledger.now.t
             for _ in stepper.varying(piece, end) if callable(piece) else stepper.constant(piece, end):
@@ -61,8 +63,9 @@ def _same(first: Chain, second: Chain) -> bool:
 class _Stepper:
     """Crosses stretches of time, and yields after each step that it has entered in the ledger."""
 
-    def __init__(self, ledger: Ledger, horizon: float, memory: float | None) -> None:
+    def __init__(self, ledger: Ledger, horizon: float, memory: float | None, pace: float) -> None:
         self.ledger, self.goal, self.horizon, self.memory = ledger, ledger.goal, horizon, memory
+        self.pace = pace
         self.collocation: Collocation | None = None
         self.blur = (-1, math.inf)  # the output, and the error of its flux, for which a leap was last shortened
 
@@ -75,10 +78,8 @@ class _Stepper:
         while ledger.running(end) and not ledger.dead() and flow.rate > 0:
             now, times = ledger.now, ledger.pending(end)
             age, offsets = now.t - begin, cut(times - now.t, limit)
-            if watched and flow.jump_cost * flow.rate * age < flow.krylov_cost / 2:
-                offsets = cut(offsets, max(FIRST_JUMPS / flow.rate, age, 1e-9 * now.t))
-            elif watched and not flow.krylov_pays(flow.krylov.served(offsets, age, goal.tol)):
-                offsets = cut(offsets, max(age, 1e-9 * now.t))
+            if watched:
+                offsets = cut(offsets, max(self.pace, FIRST_JUMPS / flow.rate, 1e-9 * now.t))
             tol = goal.tol * share(min(offsets[0], flow.krylov.reach), self.horizon, ledger.taken)
             leap = flow.leap(now.law, offsets, age, tol * (1e-3 if goal.relative else 1))
             limit = self._shorter(leap, limit < math.inf) if goal.relative else math.inf
@@ -86,9 +87,10 @@ class _Stepper:
                 continue
             self._enter(reached(times, now.t, leap.offsets), leap)
             yield
+            change = float(np.abs(ledger.now.law - now.law).sum()) if watched or goal.relative else 0.0
+            self.pace = max(self.pace, float(leap.offsets[-1]) * max(1.3, 1.5 / max(change, 1e-30)))
             if goal.relative and ledger.now.log_survival < now.log_survival - 1:
                 decays += 1
-                change = float(np.abs(ledger.now.law - now.law).sum())
                 # A share that still grows, however small, is a slower decay that will take over.
                 settled = (ledger.now.law <= now.law * (1 + 1e-3 * goal.tol + 1e-13) + 1e-280).all()
                 if settled or (decays > 150 and change < 1e-13) or decays > MAX_DECAYS:

@@ -30,7 +30,7 @@ class Flow:
 
         front = _front(chain)
         self.jump_cost = 30 + (self.size + chain.rates.nnz) * (0.2 if front < 1.5 else 0.9)
-        self.krylov_cost = 3e6 + self.size * (2000 + 1000 * math.log2(front)) + min(front**3, 1e6 * self.size)
+        self.krylov_cost = 3e6 + self.size * (2000 + 1000 * math.log2(front)) + min(front**3, 1e5 * self.size)
         if relative:  # only uniformisation is accurate entry by entry
             self.krylov_cost = 4 * self.krylov_cost + 2e7
 

@@ -1,0 +1,110 @@
+"""The stretches of time between interventions, and what counts as an end during each."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....grids.lattice import BEFORE, RUNNING, UNTIL, Dynamics, Lattice
+from ....models.errors import ModelError
+from ....models.expressions import breakpoints
+from ....models.network import Event
+from ...chains import Chain
+from ..assembly import Layout, restrict
+
+_GOLDEN = 0.6180339887498949
+_MOST_PIECES = 48
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """The events `due` happen at `begin`, and no others until `end`. Those `later` happen from then on."""
+
+    dynamics: Dynamics
+    asked: Dynamics  # with `until` and `before` as the user wrote them, which may mention t
+    begin: float
+    end: float
+    due: tuple[Event, ...]
+    later: tuple[Event, ...]
+    last: bool
+
+    def moved(self, states: np.ndarray, events: tuple[Event, ...]) -> np.ndarray:
+        """Return where set-time interventions, and those that they set off, take the states."""
+        for event in events:
+            before, states = states, event.apply(states, event.at or 0.0)
+            if self.dynamics.triggers:
+                self.dynamics.intervene(before, states, event.at or 0.0)
+        return states
+
+    def labels(self, states: np.ndarray) -> np.ndarray:
+        """Label each state RUNNING, UNTIL or BEFORE. With no `until`, the end is where nothing can happen again."""
+        dynamics = self.dynamics
+        labels = dynamics.ends(states)
+        if (self.asked.until, self.asked.before) != (dynamics.until, dynamics.before):
+            self._require_steady(states, labels)
+        if dynamics.until is None:
+            still = np.flatnonzero(labels == RUNNING)
+            for t in dynamics.times:
+                still = still[~(dynamics.free_rates(states[:, still], t, check=False) > 0).any(axis=0)]
+            for event in self.later:
+                if len(still):
+                    still = still[(self.moved(states[:, still], (event,)) == states[:, still]).all(axis=0)]
+            labels[still] = UNTIL
+        return labels
+
+    def _require_steady(self, states: np.ndarray, labels: np.ndarray) -> None:
+        for part in (1e-3, 0.3, 0.999):
+            if (self.asked.ends(states, self.begin + part * (self.end - self.begin)) != labels).any():
+                raise ModelError(
+                    "For the master equation, until and before may use t only against a fixed time, as in "
+                    "'t >= 5 and X > 10'. Use method 'ssa' for an end that moves all the time."
+                )
+
+    def between(self, early: float, late: float) -> Dynamics:
+        """Return the dynamics with the moves that are possible between two times."""
+        if not self.dynamics.network.time_dependent:
+            return self.dynamics
+        return replace(self.dynamics, times=_samples(self.dynamics, early, late, 6))
+
+    def chain(self, lattice: Lattice, labels: np.ndarray | None) -> Chain | Callable[[float], Chain]:
+        """Return the chain on a lattice, with the rim as its last exit.
+
+        With `labels` it holds the running states alone, and `until` and `before` are its first two exits.
+        """
+        layout = Layout(self.dynamics, lattice)
+        running = None if labels is None else labels == RUNNING
+        coordinates = lattice.states if running is None else lattice.states.compress(running, axis=1)
+        ends = None if labels is None else np.column_stack([labels == UNTIL, labels == BEFORE]).astype(float)
+
+        def at(t: float) -> Chain:
+            assembly = layout.at(t)
+            if running is None:
+                return Chain(assembly.rates, assembly.rim, coordinates)
+            exits = np.column_stack([assembly.rates @ ends, assembly.rim])[running]
+            return Chain(restrict(assembly.rates, running), exits, coordinates)
+
+        return at if self.dynamics.network.time_dependent else at(0.0)
+
+
+def epochs(dynamics: Dynamics, final: float) -> Iterator[Epoch]:
+    """Cut the time until `final` at each intervention, and wherever the clock changes what counts as an end."""
+    timed = tuple(event for event in dynamics.network.events if event.at is not None)
+    moments = np.array([event.at for event in timed], float)
+    ends = {name: end for name in ("until", "before") if (end := getattr(dynamics, name)) and "t" in end.names}
+    switches = breakpoints(ends.values(), final * (1 + 1e-12)) if ends else []
+    edges = sorted({0.0, *moments[moments <= final].tolist(), *(t for t in switches if t <= final)})
+    # A state is an end only if it stays still after the last output too.
+    times = _samples(dynamics, 0.0, 2 * final + 1, 16) if dynamics.network.time_dependent else (0.0,)
+    for count, (begin, end) in enumerate(zip(edges, [*edges[1:], final], strict=True), 1):
+        fixed = {name: condition.substitute({"t": (begin + end) / 2}) for name, condition in ends.items()}
+        first, after = np.searchsorted(moments, begin), np.searchsorted(moments, begin, side="right")
+        steady = replace(dynamics, times=times, **fixed)
+        yield Epoch(steady, dynamics, begin, end, timed[first:after], timed[after:], count == len(edges))
+
+
+def _samples(dynamics: Dynamics, early: float, late: float, count: int) -> tuple[float, ...]:
+    """Return times that fall in each piece of the rates, or in many of them, and in step with no period."""
+    edges = np.array([early, *(t for t in dynamics.network.breakpoints(late) if t > early), late])
+    pieces = np.unique((np.arange(_MOST_PIECES) * _GOLDEN % 1 * (len(edges) - 1)).astype(int))
+    inside = edges[pieces] + _GOLDEN * np.diff(edges)[pieces]
+    return (*(early + (late - early) * (np.arange(1, count + 1) * _GOLDEN % 1)).tolist(), *inside.tolist())

@@ -1,0 +1,63 @@
+"""A rough look ahead along the deterministic flow, to learn early that a window could never keep up."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....grids.lattice import Dynamics
+from ..flow import ended, linearise
+
+_FAR = 1e13
+_STEPS = 500
+_PACE = 0.2  # the share of itself by which a count may change in a step
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The flow was at `point` at the time `t`. `states` is the most that a law around it has covered on the way."""
+
+    point: np.ndarray
+    t: float
+    stopped: bool  # by an end, or by a trigger
+    explodes: bool
+    states: float
+
+
+def forecast(dynamics: Dynamics, point: np.ndarray, covariance: np.ndarray, t: float, final: float) -> Forecast:
+    """Follow a point and the linear noise about it until `final`, or until it stops or runs out of range."""
+    network, jumps = dynamics.network, dynamics.jumps.astype(float)
+    start, top, identity = np.rint(point), point, np.eye(len(point))
+    longest = (final - t) / 50 if network.time_dependent else math.inf
+    span, states, stopped, speeds = 0.0, 1.0, False, [math.inf]
+    with np.errstate(all="ignore"):
+        for _ in range(_STEPS):
+            here = replace(dynamics, times=(t,)) if network.time_dependent else dynamics
+            (drift,), (jacobian,), (rates,) = linearise(here, point[:, None])
+            room, growth = _PACE * (point + 2), float(np.linalg.eigvals(jacobian).real.max())
+            span = min(4 * span or np.min(room / np.abs(drift)), longest, final - t, _PACE / max(growth, 1e-300))
+            for _ in range(200):
+                damping = np.linalg.pinv(identity - 0.55 * span * jacobian)
+                if (np.abs(change := damping @ drift * span) <= 1.5 * room).all():
+                    break
+                span /= 2
+            carry = identity + span * damping @ jacobian
+            covariance = carry @ covariance @ carry.T + span * damping @ (jumps.T * rates) @ jumps @ damping.T
+            point, t = np.clip(point + change, network.lower, network.upper), t + span
+            if not np.isfinite(covariance).all():
+                break
+            top = np.maximum(top, point)
+            widths = 8 * np.sqrt(np.maximum(np.linalg.eigvalsh(covariance), 0)) + 1
+            states = max(states, min(_ball(len(point)) * float(widths.prod()), float(np.prod(top + 1))))
+            speeds.append(float((drift / (point + 2))[point.argmax()]))
+            stopped = bool(ended(here, start, point[:, None])[0])
+            if stopped or t >= final or point.max() > _FAR:
+                break
+    # Growth per head that still rises so far out brings infinity within a finite time.
+    explodes = point.max() > _FAR and speeds[-1] > 1.2 * speeds[max(len(speeds) - 20, 0)]
+    return Forecast(point, t, stopped, bool(explodes), states)
+
+
+def _ball(dimension: int) -> float:
+    """Return the share of a cube that the ball inside it fills."""
+    return math.exp(dimension / 2 * math.log(math.pi / 4) - math.lgamma(dimension / 2 + 1))

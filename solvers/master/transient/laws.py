@@ -1,0 +1,82 @@
+"""The law of a jump process at given times."""
+
+import numpy as np
+
+from ....grids.lattice import Window
+from ....models.errors import ModelError
+from ....results.draft import Draft, weighted_moments
+from ...request import Request
+from ..report import add_errors, add_law, lattice_draft
+from ..setting import Setting
+from .fences import fence_around, settle
+from .march import Task, march
+from .outlook import Runaway
+from .record import Record
+
+
+def evolve(request: Request) -> Draft:
+    """Solve the forward equation."""
+    setting = Setting.of(request)
+    task = Task(setting, request.times, request.tol, laws=True, conditional=request.conditional)
+    fence, explodes = setting.fixed_window(), False
+    try:
+        record = march(task, fence)
+    except Runaway as runaway:
+        fence, explodes = fence_around(setting, setting.network.lower, runaway.lattice.upper, 0), True
+        record = march(task, fence)
+    # The mass lost is itself known only as well as the time steps.
+    truncation, solver = (record.lost + record.error, 0.0) if record.cut else (0.0, record.error)
+    if request.conditional:
+        record, truncation = _given_survival(task, record, fence)
+        solver = record.error
+
+    network, times = setting.network, request.times
+    lattice, laws = record.laws(request.memory)
+    draft = lattice_draft(request, network, lattice.states)
+    draft.settings["largest_window"] = record.largest
+    add_law(draft, network, lattice.states, laws, "time")
+    if any("t" in output.names for output in network.outputs):
+        moments = [weighted_moments(network.report(lattice.states, t), law) for t, law in zip(times, laws, strict=True)]
+        draft.moments(network.species, [mean for mean, _ in moments], [spread for _, spread in moments], "time")
+    draft.add("survival", record.survival(escaped=fence is not None), "time")
+    add_errors(draft, truncation, solver)
+    if explodes:
+        draft.cautions.append(
+            f"The process explodes: it reaches infinity in a finite time, by t = {times[-1]:g} with a probability of "
+            f"about {record.lost:.4g}. That mass is missing from the law and counts as truncation error. The moments "
+            "are those of the paths that are left; the true ones are infinite."
+        )
+    return draft
+
+
+def _given_survival(task: Task, record: Record, fence: Window | None) -> tuple[Record, float]:
+    """Return the conditional laws and their truncation error.
+
+    The paths that were lost may be the very ones that survive. Where that could matter, wider windows decide.
+    """
+    dead = np.isinf(record.log_running)
+    if dead.any():
+        raise ModelError(
+            f"No path survives until t = {task.times[dead][0]:g}, so there is no law given survival. "
+            "Check until and the start, or leave conditional out."
+        )
+    if not record.cut:
+        return record, 0.0
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.maximum(record.gone[:, 2], 1e-300)) - record.log_running
+    bound = 2 * float(np.exp(min(logs.max(), 0)))
+    if bound <= task.tol / 2 or fence is not None:
+        return record, bound
+    memory = task.setting.request.memory
+
+    def distance(first: Record, second: Record) -> float:
+        (narrow, rough), (wide, fine) = first.laws(memory), second.laws(memory)
+        both = narrow.union(wide)
+        change = np.zeros((len(fine), both.size))
+        change[:, both.index(wide.states)] = fine
+        change[:, both.index(narrow.states)] -= rough
+        return float(np.abs(change).sum(axis=1).max())
+
+    visited = fence_around(task.setting, record.lower, record.upper, 0)
+    record, error = settle(task.setting, visited, lambda window: march(task, window), distance, task.tol, record)
+    return record, min(error, bound)

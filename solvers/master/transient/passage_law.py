@@ -1,0 +1,145 @@
+"""The law of the time at which a jump process reaches its end."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ....grids.lattice import RUNNING, UNTIL, Window
+from ....models.errors import ModelError
+from ....results.draft import Draft
+from ...chains import Chain, Wide, passage
+from ...request import Request
+from ...stepping import propagate
+from ..assembly import assemble
+from ..report import add_errors
+from ..setting import Setting
+from .fences import fence_around, settle
+from .march import STEP_PART, Task, march
+from .outlook import Runaway
+from .record import Record
+
+_LATE_ROUNDS = 10
+_NEVER = "The process never reaches until from this start, so there is no law given that it does. Check until."
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The survival and the passage density at each time. `running` is the mass whose fate is still open."""
+
+    survival: np.ndarray
+    density: np.ndarray
+    reached: np.ndarray  # 1 - survival, to its own accuracy
+    running: np.ndarray
+    truncation: float
+    solver: float
+    states: int
+    note: str = ""
+
+    @classmethod
+    def of(cls, record: Record, escaped: bool) -> "Curve":
+        survival, running = record.survival(escaped), np.exp(record.log_running)
+        return cls(survival, record.flux, record.gone[:, 0], running, record.lost, record.error, record.largest)
+
+    def distance(self, other: "Curve") -> float:
+        return float(np.abs(self.survival - other.survival).max())
+
+
+def survival(request: Request) -> Draft:
+    """Find the chance that `until` has not come by each time, and the density of the time at which it does."""
+    setting = Setting.of(request).without_bystanders()
+    network = setting.network
+    if not request.conditional:
+        curve = _plain(setting, request.times, request.tol)
+    elif network.time_dependent or any(event.at is not None for event in network.events) or _clocked(setting):
+        curve = _rescaled(setting, request.times, request.tol)
+    else:
+        curve = _conditioned(setting, request.times, request.tol)
+    draft = Draft()
+    draft.settings["states"] = curve.states
+    draft.add("survival", curve.survival, "time")
+    draft.add("passage_density", curve.density, "time")
+    add_errors(draft, curve.truncation, curve.solver)
+    draft.notes += [curve.note] if curve.note else []
+    return draft
+
+
+def _clocked(setting: Setting) -> bool:
+    return any(end is not None and "t" in end.names for end in (setting.dynamics.until, setting.dynamics.before))
+
+
+def _plain(setting: Setting, times: np.ndarray, tol: float) -> Curve:
+    task, fence = Task(setting, times, tol, laws=False), setting.fixed_window()
+    try:
+        return Curve.of(march(task, fence), fence is not None)
+    except Runaway as runaway:
+        fence = fence_around(setting, setting.network.lower, runaway.lattice.upper, 0)
+        fate = "explode, reaching infinity in a finite time" if runaway.explodes else "grow far beyond any window"
+    curve, error = settle(setting, fence, lambda window: Curve.of(march(task, window), True), Curve.distance, tol)
+    return replace(curve, truncation=min(error, curve.truncation), note=f"Some paths {fate}. They count as surviving.")
+
+
+def _conditioned(setting: Setting, times: np.ndarray, tol: float) -> Curve:
+    """Condition a process that does not depend on time, however unlikely it is to reach `until`."""
+    from .. import extinction_probability
+
+    request = setting.request
+    ever = extinction_probability(request.replace(question="extinction_probability", conditional=False, tol=tol / 4))
+    if ever["log10_extinction_probability"] == -np.inf:
+        raise ModelError(_NEVER)
+    doubt = float(ever["error_estimate"])
+    if (missed := 1 - float(ever["extinction_probability"])) <= tol / 4:
+        curve = _plain(setting, times, tol)
+        return replace(curve, truncation=curve.truncation + missed + doubt)
+    if (fence := setting.fixed_window()) is not None:
+        return replace(_transformed(setting, fence, times, tol), truncation=doubt)
+    ranges = ever.settings.get("window", {})
+    bounds = [
+        ranges.get(name, [at, at]) for name, at in zip(setting.network.variables, setting.likeliest_start, strict=True)
+    ]
+    lower, upper = np.array(bounds).T
+    fence = fence_around(setting, lower, upper, 0)
+    curve, error = settle(setting, fence, lambda window: _transformed(setting, window, times, tol), Curve.distance, tol)
+    return replace(curve, truncation=error + doubt)
+
+
+def _transformed(setting: Setting, fence: Window, times: np.ndarray, tol: float) -> Curve:
+    """Run Doob's transform, in which each rate is weighted by the chance of reaching `until` from where it leads."""
+    memory, assembly = setting.request.memory, assemble(setting.dynamics, setting.states_in(fence))
+    start, running = assembly.lattice.scatter(setting.starts, setting.weights), assembly.ends == RUNNING
+    arrived, chain = start[assembly.ends == UNTIL].sum(), assembly.running_chain(running)
+    solved = passage(chain, np.array([True, False, False]), moments=0, memory=memory)
+    live = solved.probability.positive
+    weights, chance = (Wide.of(start[running]) * solved.probability)[live], solved.probability[live]
+    if not weights.positive.any():
+        if not arrived:
+            raise ModelError(_NEVER)
+        return Curve(0 * times, 0 * times, 0 * times + 1, 0 * times, 0.0, 0.0, chain.size)
+    chain = chain.restricted(live)
+    rates = chain.rates.copy()
+    rates.data = (Wide.of(rates.data) * chance[rates.indices] / chance[chain.sources]).floats()
+    chain = Chain(rates, (Wide.of(chain.exits[:, 0]) / chance).floats(), chain.coordinates)
+    start = (weights / (weights.sum() + Wide.of(arrived))).floats()
+    run = propagate(chain, start, times, STEP_PART * tol, memory=memory, relative=True, laws=False)
+    left = np.minimum(start.sum() * np.exp(run.log_survival), 1)
+    return Curve(left, run.flux[:, 0], 1 - left, left, 0.0, run.error + 2 * solved.error, chain.size)
+
+
+def _rescaled(setting: Setting, times: np.ndarray, tol: float) -> Curve:
+    """Condition a process that depends on time, by running on until the chance of reaching `until` stops rising."""
+    count, strict = len(times), tol / 10
+    due = [event.at for event in setting.network.events if event.at is not None]
+    late = 2 * max([float(times[-1]), *due]) or 1.0
+    for _ in range(_LATE_ROUNDS):
+        curve = _plain(setting, np.append(times, [late, 2 * late]), strict)
+        ever, rise = curve.reached[-1], curve.reached[-1] - curve.reached[-2]
+        # Mass that is still running may yet arrive, unless it has stopped doing so because it is running away.
+        to_come = min(curve.running[-1], rise) if curve.note else curve.running[-1]
+        if to_come <= tol * ever / 4 and (curve.truncation + curve.solver <= tol * ever / 4 or strict < 1e-14):
+            break
+        late, strict = late * (4 if to_come > tol * ever / 4 else 1), max(min(strict, tol * ever / 10), 1e-15)
+    if not ever > 0:
+        raise ModelError(_NEVER)
+    part = curve.reached[:count] / ever
+    truncation, solver = (to_come + curve.truncation) / ever, curve.solver / ever
+    left = np.maximum(1 - part, 0)
+    return Curve(left, curve.density[:count] / ever, part, left, min(truncation, 1), min(solver, 1), curve.states)

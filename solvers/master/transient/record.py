@@ -1,0 +1,73 @@
+"""What a march has found at each output time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ....grids.lattice import Lattice
+from ...resources import require_memory
+
+# The laws as they come, on all the states, and in the box that a result may spread them over.
+_COPIES = 4
+
+
+@dataclass
+class Piece:
+    """Masses (rows, n) on some states, to be added to the laws at a range of the output times."""
+
+    rows: slice
+    lattice: Lattice
+    masses: np.ndarray
+
+
+@dataclass
+class Record:
+    """`gone` has the mass that has met `until`, met `before`, and been lost from the window, in its columns."""
+
+    log_running: np.ndarray
+    gone: np.ndarray
+    flux: np.ndarray  # into `until`
+    pieces: list[Piece] = field(default_factory=list)
+    error: float = 0.0  # of the time steps
+    cut: bool = False  # whether any state that can be reached was left out
+    largest: int = 0
+    lower: np.ndarray | float = np.inf  # the box that holds every window
+    upper: np.ndarray | float = -np.inf
+
+    @classmethod
+    def empty(cls, count: int) -> "Record":
+        return cls(np.full(count, -np.inf), np.zeros((count, 3)), np.zeros(count))
+
+    @property
+    def lost(self) -> float:
+        return float(self.gone[:, 2].max())
+
+    def survival(self, escaped: bool) -> np.ndarray:
+        """Return the chance of not having met `until`. Lost mass has `escaped`, or else fares as the rest does."""
+        alive = np.exp(self.log_running) + self.gone[:, 1] + escaped * self.gone[:, 2]
+        return np.minimum.accumulate(alive / (alive + self.gone[:, 0]))
+
+    def visit(self, lattice: Lattice) -> None:
+        """Note a window."""
+        self.largest = max(self.largest, lattice.size)
+        self.lower, self.upper = np.minimum(self.lower, lattice.lower), np.maximum(self.upper, lattice.upper)
+
+    def require_room(self, states: int, memory: float) -> None:
+        """Refuse laws that would not fit."""
+        count = len(self.flux)
+        what = f"the law on {states:,} states at {count:,} times"
+        remedy = "Ask for fewer times or a looser tol, or use a continuum method ('fd' or 'fem')."
+        require_memory(8.0 * _COPIES * count * states, memory, what, remedy)
+
+    def laws(self, memory: float) -> tuple[Lattice, np.ndarray]:
+        """Return every state that was in use at an output time, and the masses (T, n) on them."""
+        lattice = self.pieces[0].lattice
+        for begin in range(1, len(self.pieces), 8):
+            others = [piece.lattice for piece in self.pieces[begin : begin + 8]]
+            lattice = lattice.union(*others)
+            self.require_room(lattice.size, memory)
+        laws = np.zeros((len(self.flux), lattice.size))
+        for piece in self.pieces:
+            whole = piece.lattice.size == lattice.size
+            laws[piece.rows, slice(None) if whole else lattice.index(piece.lattice.states)] += piece.masses
+        return lattice, laws
