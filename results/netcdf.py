@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..models.decoding import is_netcdf
 from ..models.errors import ModelError
 from .files import replacing
 from .version import FORMAT_VERSION
@@ -13,7 +14,6 @@ from .version import FORMAT_VERSION
 if TYPE_CHECKING:
     import xarray as xr
 
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _WORTH_COMPRESSING = 128  # values; below this the index of chunks outweighs the saving
 
 
@@ -85,12 +85,6 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
         )
     dataset.attrs["format_version"] = int(version)
     return dataset.drop_encoding()
-
-
-def is_netcdf(path: Path) -> bool:
-    """Say whether a file starts as NetCDF-4 does."""
-    with path.open("rb") as file:
-        return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
 
 
 def _check_signature(file: Path) -> None:

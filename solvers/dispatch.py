@@ -20,7 +20,7 @@ from .resources import memory_budget
 if TYPE_CHECKING:
     import xarray as xr
 
-_COUNTS = {"order": 1, "paths": 1, "seed": 0, "threads": 1, "count": 1}  # each with its least value
+_COUNTS = {"order": 1, "paths": 1, "seed": 0, "threads": 1, "count": 1, "max_events": 1}  # with least values
 _UNRECORDED = ("times", "executor", "threads", "memory")  # they are coordinates, or do not change the answer
 _USELESS = 0.5  # an error this large is worth a warning even on a grid that the user fixed
 _MUTED = ContextVar("muted", default=False)

@@ -35,8 +35,12 @@ class Request:
     seed: int | None = None
     threads: int | None = None
     executor: Any = None
+    max_events: int | None = None
+    time_step: float | None = None
     # The Gaussian approximation
     equilibrium: Any = None
+    lags: Any = None
+    frequencies: Any = None
     # Relaxation modes
     count: int | None = None
     # General linear problems

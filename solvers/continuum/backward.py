@@ -1,0 +1,110 @@
+"""The general linear problem, with its boundary data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...models.domains import Box
+from ...models.errors import ModelError, choices
+from ...models.expressions import ZERO, Expression
+from ...models.regions import real_sides
+from ...results.draft import Draft
+from ..request import Request
+from .cropping import cropped
+from .cutting import by_comparison, tail_share
+from .passage import field_gap
+from .posing import Posed, pose
+from .problem import BackwardData, Problem, Side
+from .report import add_errors, new_draft
+from .schemes import Scheme
+from .solutions import Backward
+from .windows import first_window, with_fates
+
+
+def solve_backward(request: Request) -> Draft:
+    """Solve du/dt = L u + source, in time or at steady state."""
+    posed = pose(request)
+    problem, data = _with_data(posed)
+    steady = data.times is None
+    window = first_window(problem, tail_share(problem), None if steady else request.times[-1])
+    if steady:
+        window = window and with_fates(window, problem)
+        _require_steady(problem if window is None else window.applied(problem, leaky=True), data)
+    scheme = Scheme(request, problem)
+
+    def gap(narrow: Backward, wide: Backward) -> float:
+        return field_gap(narrow.space, wide.space, narrow.values, wide.values, window)
+
+    def solve(bounded: Problem) -> Backward:
+        return scheme.solve("backward", bounded.replace(start=None), data)
+
+    cut = by_comparison(problem, window, solve, gap, leaky=steady)
+    space, values = cut.solution.space, cut.solution.values
+    if cut.window is not None:
+        space, kept = cropped(space, cut.window.bounds)
+        values = values[..., kept]
+    draft = new_draft(posed, scheme, space)
+    draft.field("solution", values, *(() if steady else ("time",)))
+    add_errors(draft, cut, request.tol)
+    return draft
+
+
+def _with_data(posed: Posed) -> tuple[Problem, BackwardData]:
+    request, problem = posed.request, posed.problem
+
+    def read(value: Any, what: str) -> Expression:
+        return ZERO if value is None else posed.model.expression(value, what)
+
+    dirichlet, neumann, robin = (_by_side(posed, option) for option in ("dirichlet", "neumann", "robin"))
+    if request.dirichlet is not None and not isinstance(request.dirichlet, Mapping):
+        dirichlet = {name: value for name, value in dirichlet.items() if name not in neumann | robin}
+    for name in (dirichlet.keys() & (neumann | robin)) | (neumann.keys() & robin):
+        raise ModelError(f"The boundary {name} has two conditions. Keep one of dirichlet, neumann and robin for it.")
+    values = {name: read(value, f"the Dirichlet value at {name}") for name, value in dirichlet.items()}
+    slopes = {name: (ZERO, read(value, f"the Neumann value at {name}")) for name, value in neumann.items()}
+    for name, pair in robin.items():
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise ModelError(f"robin for {name} is {pair!r:.60}. Give (alpha, value), for du/dn + alpha u = value.")
+        slopes[name] = read(pair[0], f"the Robin coefficient at {name}"), read(pair[1], f"the Robin value at {name}")
+    sides = dict(problem.sides)
+    for name in (*values, *slopes):
+        sides[name] = Side("absorbing" if name in values else "reflecting", degenerate=sides[name].degenerate)
+    source, terminal = read(request.source, "the source"), read(request.terminal, "terminal").substitute({"t": 0})
+    return problem.replace(sides=sides), BackwardData(source, terminal, request.times, values, slopes)
+
+
+def _by_side(posed: Posed, option: str) -> dict[str, Any]:
+    """Return an option's entry for each side. A variable stands for both of its ends."""
+    given, problem = getattr(posed.request, option), posed.problem
+    real = [name for name in real_sides(problem.domain) if problem.sides[name].kind != "periodic"]
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        open_sides = [name for name in real if name not in posed.unreachable]
+        absorbing = [name for name in open_sides if problem.sides[name].kind == "absorbing"]
+        others = [name for name in open_sides if name not in absorbing]
+        return dict.fromkeys((absorbing or open_sides) if option == "dirichlet" else others, given)
+    entries = {}
+    for key, value in sorted(given.items(), key=lambda item: item[0] in real):
+        if key in real:
+            entries[key] = value
+        elif isinstance(problem.domain, Box) and key in problem.variables:
+            paired = isinstance(value, list | tuple) and len(value) == 2
+            paired = paired and (option != "robin" or any(isinstance(each, list | tuple) for each in value))
+            ends = zip((f"{key}_lower", f"{key}_upper"), value if paired else (value, value), strict=True)
+            entries |= {name: each for name, each in ends if name in real and each is not None}
+        else:
+            raise ModelError(f"{option} has {key!r}, which is not a boundary that takes data. {choices(key, real)}")
+    for name in entries.keys() & posed.unreachable.keys() if option == "dirichlet" else ():
+        raise ModelError(f"The process cannot reach {name}, so u takes no value from it. Leave it out of dirichlet.")
+    return entries
+
+
+def _require_steady(problem: Problem, data: BackwardData) -> None:
+    given = [data.source, *data.values.values(), *(each for pair in data.slopes.values() for each in pair)]
+    if problem.time_dependent or any("t" in each.names for each in given):
+        raise ModelError("The coefficients or the data change with time, so the problem is not steady. Give times.")
+    if not problem.exits and all(alpha.constant == 0 for alpha, _ in data.slopes.values()):
+        raise ModelError(
+            "The steady problem has no unique solution, as nothing fixes the level of u. Give a Dirichlet or Robin "
+            "condition, or killing, or give times."
+        )

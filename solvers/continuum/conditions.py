@@ -1,0 +1,95 @@
+"""Turning a condition such as "x >= 2 or y == 0" into the straight lines, or the circle, that bound its complement."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...models.domains import Box, Disc
+from ...models.expressions import ZERO, Expression, apply
+
+Plane = tuple[np.ndarray, float]  # the process goes on while normal . x < offset
+
+_FLIPPED = {">": "<", ">=": "<="}
+
+
+def clauses(condition: Expression) -> Iterator[Expression]:
+    """Yield simple conditions of which any one is enough. Comparisons come as g < 0, g <= 0 or g == 0."""
+    op, args = condition.op, condition.args
+    if op == "or":
+        for each in args:
+            yield from clauses(each)
+    elif op in _FLIPPED:
+        yield from clauses(apply(_FLIPPED[op], args[1], args[0]))
+    elif op not in ("<", "<=", "=="):
+        yield condition
+    elif parts := _alternatives(op, *args):
+        for left, right in parts:
+            yield from clauses(apply(op, left, right))
+    else:
+        yield apply(op, args[0] - args[1], ZERO)
+
+
+def _alternatives(op: str, left: Expression, right: Expression) -> list[tuple[Expression, Expression]]:
+    if left.op == "min":
+        return [(each, right) for each in left.args]
+    if right.op == "max":
+        return [(left, each) for each in right.args]
+    if right.op == "abs":
+        return [(left, right.args[0]), (left, -right.args[0])]
+    if op == "==" and left.op == "*" and right.constant == 0:
+        return [(each, right) for each in left.args]
+    return _alternatives(op, right, left) if op == "==" and left.op in ("max", "abs") else []
+
+
+def straight_edges(clause: Expression, box: Box, inside: np.ndarray, whole_counts: bool) -> list[Plane] | None:
+    """Return the planes around the point `inside` at which a clause becomes true, or None if it has other edges."""
+    form = clause.args[0].linear(box.variables) if clause.op in ("<", "<=", "==") else None
+    if form is not None:
+        slope, value = form
+        if clause.op == "<" and whole_counts and (slope == np.rint(slope)).all():
+            value = np.floor(value) + 1  # n < 1 means n <= 0
+        sign = -1.0 if clause.op != "==" or slope @ inside + value > 0 else 1.0
+        return [(sign * slope, -sign * value)]
+    if len(clause.names) == 1:
+        return _crossings(clause, box, inside)
+    return None
+
+
+def _crossings(clause: Expression, box: Box, inside: np.ndarray) -> list[Plane]:
+    """Find where a condition on one variable first holds, on each side of a point."""
+    (name,) = clause.names
+    axis = box.variables.index(name)
+    here = inside[axis]
+    if clause.op == "==":
+        clause = apply("<=", clause.args[0] * float(np.sign(clause.args[0]({name: here}))), 0)
+    planes = []
+    for sign, end in ((-1.0, box.lower[axis]), (1.0, box.upper[axis])):
+        far = here + sign * max(1, abs(here)) * np.r_[0, np.geomspace(1e-9, 1e15, 20_000)]
+        x = np.linspace(here, end, 20_001) if np.isfinite(end) else far
+        for _ in range(12):
+            met = np.flatnonzero(clause({name: x}))
+            if not met.size:
+                break
+            x = np.linspace(x[max(met[0] - 1, 0)], x[met[0]], 65)
+        else:
+            planes.append((sign * np.eye(len(inside))[axis], sign * float(f"{x[-1]:.15g}")))
+    return planes
+
+
+def round_edge(clause: Expression, variables: tuple[str, ...]) -> Disc | None:
+    """Return the disc outside which a clause holds, if there is one."""
+    if clause.op not in ("<", "<=", "=="):
+        return None
+    gap = clause.args[0]
+    if gap.op == "-" and any(each.op == "sqrt" for each in gap.args):
+        gap = apply("-", *(each.args[0] if each.op == "sqrt" else each * each for each in gap.args))
+    points = np.array([[0, 1, -1, 0, 0, 0.37, -2.9, 11.3], [0, 0, 0, 1, -1, 1.71, 0.83, -7.1]])
+    values = gap.at(variables, points)
+    curvature = (values[1] + values[2]) / 2 - values[0]
+    if not np.isfinite(values).all() or curvature == 0 or (curvature > 0 and clause.op != "=="):
+        return None
+    center = np.array([values[2] - values[1], values[4] - values[3]]) / (4 * curvature)
+    square = center @ center - values[0] / curvature
+    fitted = curvature * (((points - center[:, None]) ** 2).sum(0) - square)
+    fits = square > 0 and np.allclose(fitted, values, rtol=0, atol=1e-11 * abs(values).max())
+    return Disc(center, np.sqrt(square)) if fits else None

@@ -1,0 +1,85 @@
+"""Finding where a starting density has its mass, and checking that it is one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ...models.state_space import point_text
+from .problem import Density
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+_SAMPLES = {1: (1025, 200_001), 2: (97, 1501)}  # along an axis: at first, and when those find nothing
+_FAR = {1: 1e15, 2: 1e9}
+_TAIL = 1e-12  # the share of the mass that may lie beyond each side of the support
+
+
+def located(at: Function, domain: Any, variables: tuple[str, ...], bounds: Any = None) -> Density:
+    """Return a density with its support, looking within `bounds` or else the whole domain."""
+    lower, upper = domain.bounds if bounds is None else bounds
+    for count in _SAMPLES[len(variables)]:
+        axes, masses = sampled(at, domain, variables, (lower, upper), count)
+        if masses.any():
+            break
+    else:
+        raise ModelError(
+            "The initial density is zero wherever it was sampled in the domain. Check its formula, or for a very "
+            "narrow peak give a point as the start."
+        )
+    _require_integrable(axes, masses, lower, upper)
+    for _ in range(6):
+        held = [_holding(masses, k) for k in range(len(axes))]
+        support = np.array([x[[first, last]] for x, (first, last) in zip(axes, held, strict=True)]).T
+        if all(last - first > 24 for first, last in held) or not (support[1] > support[0]).all():
+            break
+        axes, masses = sampled(at, domain, variables, support, _SAMPLES[len(variables)][0])
+        if not masses.any():
+            break
+    return Density(at, (support[0], support[1]))
+
+
+def sampled(
+    at: Function, domain: Any, variables: tuple[str, ...], bounds: Any, count: int
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return nodes along each axis of a box, and the mass of a density around each node of their product."""
+    axes = [_nodes(low, high, count, _FAR[len(variables)]) for low, high in zip(*bounds, strict=True)]
+    points = np.stack(np.meshgrid(*axes, indexing="ij"))
+    values = np.where(domain.contains(points), at(points), 0.0)
+    values[~np.isfinite(values)] = 0  # an integrable singularity, or inf * 0 far out
+    if values.min() < -1e-12 * values.max():
+        where = point_text(variables, points.reshape(len(axes), -1)[:, values.argmin()])
+        raise ModelError(f"The initial density is negative at {where}. Give one that is nowhere negative.")
+    masses = np.maximum(values, 0) / (values.max() or 1.0)
+    for k, x in enumerate(axes):
+        masses = masses * np.gradient(x).reshape([-1 if j == k else 1 for j in range(len(axes))])
+    return axes, masses
+
+
+def _nodes(low: float, high: float, count: int, far: float) -> np.ndarray:
+    if np.isfinite(high - low):
+        return np.linspace(low, high, count)
+    reach = np.arcsinh(10 * far)
+    origin = low if np.isfinite(low) else high if np.isfinite(high) else 0.0
+    return origin + np.sinh(np.linspace(-reach * np.isinf(low), reach * np.isinf(high), 3 * count // 2 * 2 + 1)) / 10
+
+
+def _marginal(masses: np.ndarray, axis: int) -> np.ndarray:
+    return masses.sum(tuple(k for k in range(masses.ndim) if k != axis)) / masses.sum()
+
+
+def _holding(masses: np.ndarray, axis: int) -> tuple[int, int]:
+    marginal = _marginal(masses, axis)
+    before, after = (int(np.searchsorted(np.cumsum(each), _TAIL)) for each in (marginal, marginal[::-1]))
+    return max(before - 1, 0), marginal.size - max(after, 1)
+
+
+def _require_integrable(axes: list[np.ndarray], masses: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    for k in range(len(axes)):
+        marginal = _marginal(masses, k)
+        if max(marginal[0] * np.isinf(lower[k]), marginal[-1] * np.isinf(upper[k])) > 1e-6:
+            raise ModelError(
+                "The initial density does not die away towards an infinite end, so it cannot be normalised. "
+                "Give one that does, or a finite domain."
+            )

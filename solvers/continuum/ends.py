@@ -1,0 +1,162 @@
+"""The options `until` and `before` as named sides, cutting the domain where they lie inside it."""
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ...models.approximation import Approximation
+from ...models.boundaries import Boundary
+from ...models.diffusion import Diffusion
+from ...models.domains import Box, HalfPlane
+from ...models.errors import ModelError, choices
+from ...models.expressions import Expression, combine, parse
+from ...models.regions import cut_box, real_sides
+from .conditions import Plane, clauses, round_edge, straight_edges
+from .problem import KILLING
+
+
+class Ends:
+    """A model's domain and boundaries, which `add` changes so that the process stops at some condition."""
+
+    def __init__(self, model: Diffusion, inside: np.ndarray | None, notes: list[str]) -> None:
+        self.model, self.inside, self.notes = model, inside, notes
+        self.domain: Any = model.domain
+        self.boundaries = dict(model.boundaries)
+        self.counts = isinstance(model, Approximation)
+
+    def add(self, given: Any, what: str) -> set[str]:
+        """Make the sides that a condition, a name or a list of them describes into exits, and return their names."""
+        names: set[str] = set()
+        for each in given if isinstance(given, list | tuple | set) else [given]:
+            names |= {each} if isinstance(each, str) and each in self._names else self._condition(each, what)
+        for name in names - {KILLING}:
+            kind = self.boundaries.get(name, Boundary("reflecting")).kind
+            if kind == "periodic":
+                self._refuse(what, "lies across a periodic variable", "Write the model on an interval instead.")
+            if kind != "partial":
+                self.boundaries[name] = Boundary("absorbing")
+        return names
+
+    @property
+    def _names(self) -> list[str]:
+        return [*real_sides(self.model.domain), KILLING]
+
+    def _condition(self, given: Any, what: str) -> set[str]:
+        model = self.model
+        known = {*model.variables, *model.meanings, "t", *self._names}
+        condition = parse(given, known, what, model.variables).substitute(model.meanings)
+        if "t" in condition.names:
+            self._refuse(what, "changes with time", "Use method 'master', 'ssa' or 'sde'.")
+        names: set[str] = set()
+        geometric = []
+        for clause in clauses(condition):
+            if clause.op == "name" and clause.args[0] in self._names:
+                names.add(clause.args[0])
+            elif clause.constant is not None:
+                if clause.constant:
+                    self._refuse(what, "is true everywhere", "Check its parameters.")
+            elif not isinstance(self.domain, Box) or not clause.names <= set(model.variables):
+                self._refuse(what, "must name boundaries of this domain", choices(given, self._names))
+            elif not clause.is_condition and not clause.opaque:
+                self._refuse(what, "is not a condition", f"Give one such as '{model.variables[0]} >= 1'.")
+            else:
+                geometric.append(clause)
+                names |= self._clause(clause, what)
+        return names | (self._cut_corners(combine("or", geometric)) if geometric else set())
+
+    def _clause(self, clause: Expression, what: str) -> set[str]:
+        box = self.domain
+        planes = straight_edges(clause, box, self._inside(clause), self.counts)
+        if planes is not None:
+            names = {name for plane in planes if (name := self._plane(plane, what))}
+            if names or len(box.variables) == 1:
+                return names
+        elif (disc := round_edge(clause, box.variables)) and all(
+            normal @ disc.center + disc.radius * np.linalg.norm(normal) <= offset for normal, offset, _ in box.faces
+        ):
+            self.domain, self.boundaries = disc, {}
+            return {"circle"}
+        corners = [corner for corner in self._corners() if clause.at(box.variables, corner)]
+        if len(corners) == 1 and (planes is not None or self._is_point(clause, corners[0])):
+            return self._point(corners[0], what)
+        if planes is None:
+            remedy = "Use straight lines joined by 'or', or a circle, or give the region as the domain."
+            self._refuse(what, "has a shape that the continuum methods cannot cut out", remedy)
+        return set()
+
+    def _inside(self, clause: Expression) -> np.ndarray:
+        """Return a point on the side of a clause's edge where the process lives."""
+        lower, upper = self.domain.bounds
+        low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1.0) - 2)
+        middle = (low + np.where(np.isfinite(upper), upper, low + 2)) / 2
+        if self.inside is None:
+            return middle
+        on_edge = clause.op == "==" and clause.at(self.domain.variables, self.inside)
+        return self.inside + 1e-6 * (middle - self.inside) if on_edge else self.inside
+
+    def _plane(self, plane: Plane, what: str) -> str | None:
+        """Cut the domain along a plane, and return the side that lies on it, if any does."""
+        box, scale = self.domain, abs(plane[0]).max()
+        normal, offset = plane[0] / scale, plane[1] / scale
+        for face in box.faces:
+            size = abs(face.normal).max()
+            if np.allclose(face.normal / size, normal) and np.isclose(face.offset / size, offset, 1e-12, 1e-300):
+                return face.name if face.name in real_sides(box) else None
+        try:
+            cut = cut_box(box, [(normal, offset)])
+        except ModelError:
+            self._refuse(what, "holds in the whole domain", "Check its direction and its parameters.")
+        (axis, *others) = np.flatnonzero(normal)
+        cuts = list(box.cuts)
+        if others:
+            name = what if what not in box.names else f"{what}_{len(cuts) + 1}"
+            cuts.append(HalfPlane(normal, offset, name))
+        else:
+            name = box.names[2 * axis + int(normal[axis] > 0)]
+            if np.array_equal(cut.bounds, box.bounds):
+                return None
+        cut = Box(box.variables, cut.lower, cut.upper, cuts)
+        sides = real_sides(cut)
+        if name not in sides:
+            return None
+        self.domain = Box(box.variables, cut.lower, cut.upper, [each for each in cuts if each.name in sides])
+        if self.boundaries.get(name, Boundary("absorbing")).kind != "periodic":
+            self.boundaries[name] = Boundary("absorbing")
+        return name
+
+    def _corners(self) -> list[np.ndarray]:
+        (x0, y0), (x1, y1) = self.model.domain.bounds
+        return [np.array([x, y]) for x in (x0, x1) for y in (y0, y1) if np.isfinite(x + y)]
+
+    def _is_point(self, clause: Expression, corner: np.ndarray) -> bool:
+        around = corner[:, None] + np.array([[1, -1, 0, 0, 1, 1, -1, -1], [0, 0, 1, -1, 1, -1, 1, -1]])
+        return not clause.at(self.model.variables, around[:, self.model.domain.contains(around)]).any()
+
+    def _point(self, corner: np.ndarray, what: str) -> set[str]:
+        """A diffusion never hits a point. For a model in counts, the corner is cut off half a count in."""
+        box = self.domain
+        if not box.contains(corner):
+            return set()  # it is cut off already
+        touching = [face.name for face in box.faces if np.isclose(face.normal @ corner, face.offset)]
+        if not self.counts:
+            self._refuse(what, "is a single point, which a diffusion never hits", "Give a line that cuts it off.")
+        if any(self.boundaries[name].kind == "absorbing" for name in touching):
+            remedy = "Name those sides instead, as in 'X == 0 or Y == 0', or use method 'master'."
+            self._refuse(what, "lies beyond sides where the diffusion stops", remedy)
+        normal = np.where(corner == box.lower, -1.0, 1.0)
+        self.notes.append(f"A diffusion never hits a point, so {what} is a line half a count from it.")
+        return {name for name in [self._plane((normal, normal @ corner - 0.5), what)] if name}
+
+    def _cut_corners(self, condition: Expression) -> set[str]:
+        """Return the cuts that stand for a state where the jump process stops, if the condition holds there."""
+        if not self.counts or not getattr(self.domain, "cuts", ()):
+            return set()
+        names = {
+            "corner_{:g}_{:g}".format(*corner) if corner.any() else "origin"
+            for corner in self._corners()
+            if condition.at(self.model.variables, corner)
+        }
+        return names & set(self.domain.names)
+
+    def _refuse(self, what: str, problem: str, remedy: str) -> NoReturn:
+        raise ModelError(f"The condition given as {what} {problem}. {remedy}")

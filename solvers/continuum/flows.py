@@ -1,0 +1,125 @@
+"""Where the drift carries a diffusion, and how far the noise spreads it: first guesses at the region that it visits."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...models.expressions import Expression
+from .problem import Problem
+
+Bounds = tuple[np.ndarray, np.ndarray]
+
+_MOST_STEPS = 1500
+_MOST_EQUILIBRIA = 24  # more than this is a periodic drift, whose equilibria say nothing of the region
+
+
+def swept(problem: Problem, start: Bounds, horizon: float, deviations: float) -> Bounds:
+    """Return the box that the linear-noise approximation sweeps out from a box of starts."""
+    coefficients, d = problem.coefficients, len(problem.variables)
+    jacobian, covariance = ([e for row in m for e in row] for m in (coefficients.jacobian, coefficients.covariance))
+
+    def rates(t: float, state: np.ndarray) -> np.ndarray:
+        values = _at(problem, [*coefficients.drift, *jacobian, *covariance], state[:d], t)
+        slope, noise = values[d:].reshape(2, d, d)
+        growth = slope @ state[d:].reshape(d, d)
+        return np.r_[_held(problem, state[:d], values[:d]), (growth + growth.T + noise).ravel()]
+
+    lower, upper = start
+    state = np.r_[(lower + upper) / 2, np.diag(((upper - lower) / (2 * deviations)) ** 2).ravel()]
+    for now in _steps(rates, state, horizon):
+        # Near a saddle the linearised spread grows without bound, although the true one does not.
+        spread = np.sqrt(abs(now[d:].reshape(d, d).diagonal()))
+        if (spread > 1e6 * (1 + abs(now[:d]))).any():
+            break
+        lower, upper = (
+            np.minimum(lower, now[:d] - deviations * spread),
+            np.maximum(upper, now[:d] + deviations * spread),
+        )
+    return lower, upper
+
+
+def comes_back(problem: Problem, points: np.ndarray, box: Bounds) -> bool:
+    """Say whether the drift brings points (d, m) at least halfway back to a box."""
+
+    def excess(x: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(x - np.clip(x, box[0][:, None], box[1][:, None]), axis=0)
+
+    def rates(_: float, state: np.ndarray) -> np.ndarray:
+        x = state.reshape(points.shape)
+        return _held(problem, x, _at(problem, problem.coefficients.drift, x)).ravel()
+
+    back = np.zeros(points.shape[1], bool)
+    for state in _steps(rates, points.ravel(), 1e12):
+        back |= excess(state.reshape(points.shape)) <= excess(points) / 2
+        if back.all():
+            return True
+    return False
+
+
+def wells(problem: Problem, anchor: np.ndarray, deviations: float) -> list[Bounds]:
+    """Return a box for each equilibrium in the domain: the spread about a stable one, and else the point alone."""
+    coefficients, d = problem.coefficients, len(anchor)
+    steps = np.geomspace(0.1, 1e7, 9)
+    axes = [
+        np.linspace(low, high, 8)[1:-1]
+        if np.isfinite(high - low)
+        else np.unique(np.clip(np.r_[-steps, steps] + x, low, high))
+        for low, high, x in zip(*problem.domain.bounds, anchor, strict=True)
+    ]
+    x = np.c_[anchor, np.stack(np.meshgrid(*axes)).reshape(d, -1)]
+    entries = [each for row in coefficients.jacobian for each in row]
+    with np.errstate(all="ignore"):
+        for _ in range(60):
+            slope = _at(problem, entries, x).T.reshape(-1, d, d)
+            sound = abs(np.linalg.det(slope)) > 1e-200
+            x, slope = x[:, sound], slope[sound]
+            step = np.linalg.solve(slope, _at(problem, coefficients.drift, x).T[..., None])[..., 0].T
+            x = np.clip(x - step, *(each[:, None] for each in problem.domain.bounds))
+            settled = (abs(step) <= 1e-8 * (1 + abs(x))).all(0)
+            if settled.all():
+                break
+    keep = np.flatnonzero(settled & problem.domain.contains(x))
+    distinct = list({tuple(f"{v + 1e-7:.4g}" for v in x[:, k]): k for k in keep}.values())
+    if len(distinct) > _MOST_EQUILIBRIA:
+        return []
+    boxes = []
+    for k in distinct:
+        spread = np.zeros(d)
+        if np.linalg.eigvals(slope[k]).real.max() < -1e-6 * abs(slope[k]).max():
+            noise = _at(problem, [each for row in coefficients.covariance for each in row], x[:, k])
+            lyapunov = np.kron(slope[k], np.eye(d)) + np.kron(np.eye(d), slope[k])
+            spread = deviations * np.sqrt(abs(np.linalg.solve(lyapunov, -noise).reshape(d, d).diagonal()))
+        boxes.append((x[:, k] - spread, x[:, k] + spread))
+    return boxes
+
+
+def _at(problem: Problem, expressions: Sequence[Expression], x: np.ndarray, t: float = 0.0) -> np.ndarray:
+    """Evaluate at the nearest points of the domain's box. A guess has no use for singular values, so they are 0."""
+    x = np.clip(x.T, *problem.domain.bounds).T
+    values = np.array([each.at(problem.variables, x, t) for each in expressions])
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _held(problem: Problem, x: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """Slow the drift as it meets a wall, smoothly enough for a stiff integrator."""
+    lower, upper = problem.domain.bounds
+    room = np.where(drift > 0, (upper - x.T).T, (x.T - lower).T)
+    return drift * np.clip(room / (1e-3 * (1 + abs(x))), -1, 1)
+
+
+def _steps(rates: Callable[[float, np.ndarray], np.ndarray], state: np.ndarray, end: float) -> Iterator[Any]:
+    from scipy.integrate import BDF
+
+    if end <= 0:
+        return
+    with np.errstate(all="ignore"):
+        solver = BDF(rates, 0.0, state, end, rtol=1e-2, atol=1e-6)
+        limit = 1e12 * (1 + abs(state).max())
+        for _ in range(_MOST_STEPS):
+            if solver.status != "running":
+                return
+            solver.step()
+            if not abs(solver.y).max() < limit**2:
+                return
+            yield solver.y

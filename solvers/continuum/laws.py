@@ -1,0 +1,148 @@
+"""The questions that ask for a density: at given times, in the long run, and given survival."""
+
+import dataclasses
+from typing import NoReturn
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ...results.draft import Draft, weighted_moments
+from ..request import Request
+from .cutting import Cut, by_bands, by_comparison, tail_share
+from .feller import ESCAPES, LINGERS
+from .passage import exit_probabilities
+from .posing import Posed, pose
+from .problem import KILLING, Problem
+from .report import add_errors, add_exits, add_law, new_draft
+from .schemes import Scheme
+from .solutions import LongRun
+from .windows import Window, first_window
+
+
+def evolve(request: Request) -> Draft:
+    """Solve the forward equation."""
+    posed = pose(request)
+    problem = _with_source(posed).replace(conditional=request.conditional)
+    scheme = Scheme(request, problem)
+    window = first_window(problem, tail_share(problem), request.times[-1])
+    times = request.times
+    if window is not None and len(times) < 8:  # the law might touch a cut between the output times
+        times = np.union1d(times, times[-1] * np.array([0.25, 0.5]))
+    cut = by_bands(problem, window, lambda bounded: scheme.solve("forward", bounded, times))
+    solution, wanted = cut.solution, np.searchsorted(times, request.times)
+    draft = new_draft(posed, scheme, solution.space)
+    deposit = 0.0 if request.conditional else solution.deposit[wanted]
+    add_law(draft, posed.model, solution.space, solution.density[wanted], request.times, deposit)
+    draft.add("survival", solution.survival[wanted], "time")
+    add_exits(draft, posed, cut, "absorbed", solution.absorbed[wanted], "time")
+    add_exits(draft, posed, cut, "flux", solution.flux[wanted], "time")
+    add_errors(draft, cut, request.tol)
+    return draft
+
+
+def stationary(request: Request) -> Draft:
+    """Find the long-run law, or with a source the steady density."""
+    posed = pose(request)
+    problem = _with_source(posed)
+    if problem.source is None and problem.exits:
+        return _absorbed_limit(posed)
+    if problem.source is not None and ("t" in problem.source.names or not problem.exits):
+        raise ModelError(
+            "A steady density needs a source that does not change with time, and an absorbing boundary or killing to "
+            "balance it. Use evolve."
+        )
+    problem = problem.replace(start=None)
+    scheme = Scheme(request, problem)
+    window = first_window(problem, tail_share(problem))
+    _require_return(posed, window, "stationary", (ESCAPES, LINGERS))
+    cut = by_bands(problem, window, lambda bounded: scheme.solve("long_run", bounded))
+    if (cut.error or 0) > 0.3:
+        _refuse_spread("stationary")
+    draft = new_draft(posed, scheme, cut.solution.space)
+    add_law(draft, posed.model, cut.solution.space, cut.solution.density)
+    if problem.source is None:
+        draft.add("unique", 1)
+    else:
+        add_exits(draft, posed, cut, "flux", cut.solution.exit_shares)
+    add_errors(draft, cut, request.tol)
+    return draft
+
+
+def quasi_stationary(request: Request) -> Draft:
+    """Find the long-run law given survival."""
+    posed = pose(request)
+    problem = posed.problem
+    if not problem.exits:
+        raise ModelError(
+            " ".join([*posed.notes, "Nothing ends this process, so it has no quasi-stationary law."])
+            + " Use stationary, or give until or an absorbing boundary."
+        )
+    scheme = Scheme(request, problem)
+    window = first_window(problem, tail_share(problem))
+    _require_return(posed, window, "quasi-stationary", (ESCAPES, LINGERS))
+    cut = by_comparison(problem.replace(start=None), window, lambda bounded: scheme.solve("long_run", bounded), _gap)
+    if (cut.error or 0) > 0.3:
+        _refuse_spread("quasi-stationary")
+    solution = cut.solution
+    draft = new_draft(posed, scheme, solution.space)
+    add_law(draft, posed.model, solution.space, solution.density)
+    draft.decay(solution.log_rate)
+    add_exits(draft, posed, cut, "exit_probability", solution.exit_shares)
+    draft.add("law_error", solution.error + (cut.error or 0.0))
+    draft.add("mean_time_error", solution.rate_error + (cut.error or 0.0))
+    add_errors(draft, cut, request.tol)
+    return draft
+
+
+def _with_source(posed: Posed) -> Problem:
+    given = posed.request.source
+    if given is None:
+        return posed.problem
+    if posed.request.conditional:
+        raise ModelError("With a source there is no survival to condition on. Leave out source or conditional.")
+    return posed.problem.replace(source=posed.model.expression(given, "the source"))
+
+
+def _gap(narrow: LongRun, wide: LongRun) -> float:
+    other = np.nan_to_num(narrow.space.interpolate(narrow.density, wide.space.nodes))
+    return max(float(abs(other - wide.density) @ abs(wide.space.weights)), abs(narrow.log_rate - wide.log_rate))
+
+
+def _require_return(posed: Posed, window: Window | None, law: str, fatal: tuple[str, ...]) -> None:
+    killed = KILLING in posed.problem.exits
+    for name, fate in (posed.traps | dict(window.fates if window else {})).items():
+        if fate in fatal and not killed:
+            where = f"the boundary {name}, without reaching it" if name in posed.traps else f"infinity at {name}"
+            raise ModelError(
+                f"There is no {law} law: the probability drifts or spreads towards {where}. "
+                "Use evolve for the law at given times, or put a wall there."
+            )
+
+
+def _refuse_spread(law: str) -> NoReturn:
+    raise ModelError(
+        f"No {law} law was found: however far out the infinite domain is cut, the probability spreads to the cut. "
+        "Use evolve for the law at given times, or give a finite domain."
+    )
+
+
+def _absorbed_limit(posed: Posed) -> Draft:
+    """Return the long-run law of a process that leaves an interval: atoms at its ends, and no density."""
+    problem, model = posed.problem, posed.model
+    if len(model.variables) > 1 or KILLING in problem.exits or problem.start is None:
+        raise ModelError(
+            f"In the long run the probability leaves by {', '.join(problem.exits)}, so there is no stationary density. "
+            "Use quasi_stationary for the law given survival, or extinction_probability for where it leaves."
+        )
+    scheme = Scheme(posed.request, problem)
+    _require_return(posed, first_window(problem, problem.tol), "stationary", (ESCAPES,))
+    shares, cut = exit_probabilities(posed, scheme)
+    draft = new_draft(posed, scheme, cut.solution.space)
+    draft.field("density", np.zeros(cut.solution.space.weights.size))
+    ends = np.array([[problem.domain.bounds[name.endswith("_upper")][0] for name in problem.exits]])
+    draft.moments(model.species, *weighted_moments(model.report(ends), shares))
+    add_exits(draft, posed, dataclasses.replace(cut, problem=problem), "absorbed", shares)
+    draft.add("unique", int(len(problem.exits) == 1))
+    draft.notes.append("In the long run all of the probability is absorbed. quasi_stationary gives the law until then.")
+    add_errors(draft, Cut(cut.solution, cut.problem, cut.error), posed.request.tol)
+    return draft

@@ -1,0 +1,228 @@
+"""The questions about an end: whether it comes, how long it takes on average, and the law of that time."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ...grids.tensor import Axis, TensorSpace
+from ...models.domains import Box
+from ...models.errors import ModelError
+from ...results.draft import Draft
+from ..request import Request
+from .cropping import cropped
+from .cutting import Cut, by_comparison, tail_share
+from .feller import ESCAPES, LINGERS
+from .posing import Posed, pose
+from .problem import Problem
+from .report import add_errors, add_exits, new_draft
+from .schemes import Scheme, worst_error
+from .solutions import Evolution, Passage
+from .windows import UNKNOWN, Window, first_window, with_fates
+
+_MOST_EXITS = 8  # each costs a solve, so beyond this their probabilities are left for the user to ask for
+
+
+def extinction_probability(request: Request) -> Draft:
+    """Find the probability of reaching the end."""
+    posed = pose(request)
+    problem = posed.problem
+    scheme = Scheme(request, problem)
+    cut = _solve(problem, _window(posed), scheme, 0)
+    solution = cut.solution
+    space, kept = _reported(cut)
+    draft = new_draft(posed, scheme, space)
+    draft.field("extinction_probability_by_state", np.exp(np.minimum(solution.log_probability[kept], 0)), fill=np.nan)
+    if problem.start is not None:
+        draft.from_log("extinction_probability", min(solution.start_log_probability, 0.0))
+        if 1 < len(problem.exits) <= _MOST_EXITS:
+            shares, _ = exit_probabilities(posed, scheme, cut)
+            add_exits(draft, posed, dataclasses.replace(cut, problem=problem), "exit_probability", shares)
+    add_errors(draft, cut, request.tol)
+    return draft
+
+
+def extinction_time(request: Request) -> Draft:
+    """Find the mean and standard deviation of the time to the end."""
+    posed = pose(request)
+    problem = posed.problem.replace(conditional=request.conditional)
+    if request.conditional:
+        _require_target(posed)
+    scheme, window = Scheme(request, problem), _window(posed)
+    reason = _why_infinite(problem, window)
+    if reason is None and not request.conditional and window is not None and UNKNOWN in window.fates.values():
+        reason = _escape_found(problem, window, scheme)
+    cut = _solve(problem, window, scheme, 2 if reason is None else 0)
+    solution = cut.solution
+    space, kept = _reported(cut)
+    draft = new_draft(posed, scheme, space)
+    if reason is None:
+        field, mean, deviation = solution.log_mean[kept], solution.start_log_mean, solution.start_log_std
+    else:
+        field = np.where(_on_target(problem, space.nodes, solution.log_probability[kept]), -np.inf, np.inf)
+        start = problem.start
+        ended = isinstance(start, np.ndarray) and _on_target(problem, start, solution.start_log_probability)
+        mean = deviation = -np.inf if ended else np.inf
+        draft.notes.append(f"The mean time is infinite: {reason}")
+        cut = Cut(dataclasses.replace(solution, error=0.0, cautions=[]), cut.problem)
+    draft.field_from_log("mean_time_by_state", field)
+    if problem.start is not None:
+        draft.from_log("mean_time", mean)
+        draft.from_log("std_time", deviation)
+    add_errors(draft, cut, request.tol)
+    return draft
+
+
+def survival(request: Request) -> Draft:
+    """Find the law of the time to the end."""
+    posed = pose(request)
+    problem = posed.problem.replace(law_wanted=False)
+    scheme = Scheme(request, problem)
+    reached, doubt = _chance_of_end(posed, scheme) if request.conditional else (1.0, 0.0)
+    if doubt or reached < 1:
+        problem = problem.replace(tol=max(problem.tol * reached / 2, 1e-13))
+    window = first_window(problem, tail_share(problem))
+    if (window is not None and not set(window.fates.values()) <= {ESCAPES}) or (window and problem.time_dependent):
+        window = first_window(problem, tail_share(problem), request.times[-1])
+
+    def solve(bounded: Problem) -> Evolution:
+        solution = scheme.solve("forward", bounded, request.times)
+        own = [bounded.exits.index(name) for name in problem.exits]  # mass that passed a cut has not met an end
+        left = solution.survival + np.delete(solution.absorbed, own, axis=1).sum(1)
+        return dataclasses.replace(
+            solution, survival=left, absorbed=solution.absorbed[:, own], flux=solution.flux[:, own]
+        )
+
+    cut = by_comparison(problem, window, solve, lambda a, b: float(abs(a.absorbed - b.absorbed).sum(1).max()), True)
+    solution = cut.solution
+    hit = np.isin(problem.exits, list(problem.targets))
+    absorbed, flux = np.maximum.accumulate(np.clip(solution.absorbed, 0, 1)), np.maximum(solution.flux, 0)
+    # Summing what is left keeps the relative accuracy of a small chance, which subtracting from 1 would lose.
+    left = 1 - absorbed[:, hit].sum(1) / reached if reached < 1 else solution.survival + absorbed[:, ~hit].sum(1)
+    draft = Draft()
+    draft.method, draft.notes, draft.cautions = scheme.name, posed.notes, posed.cautions
+    draft.add("survival", np.minimum.accumulate(np.clip(left, 0, 1)), "time")
+    draft.add("passage_density", flux[:, hit].sum(1) / reached, "time")
+    for name, values in (("absorbed", absorbed), ("flux", flux)):
+        add_exits(draft, posed, dataclasses.replace(cut, problem=problem), name, values, "time")
+    add_errors(draft, cut, request.tol, 1 / reached, doubt)
+    return draft
+
+
+def exit_probabilities(posed: Posed, scheme: Scheme, known: Cut | None = None) -> tuple[np.ndarray, Cut]:
+    """Return the probability of each exit from the start, and the least accurate of the solutions behind them."""
+    problem, window = posed.problem, _window(posed)
+    cuts = [
+        known
+        if known and problem.targets == {name}
+        else _solve(problem.replace(targets=frozenset([name])), window, scheme, 0)
+        for name in problem.exits
+    ]
+    shares = np.exp([min(cut.solution.start_log_probability, 0.0) for cut in cuts])
+    return shares, max(cuts, key=lambda cut: worst_error(cut.solution) + (cut.error or 0.0))
+
+
+def _window(posed: Posed) -> Window | None:
+    window = first_window(posed.problem, tail_share(posed.problem), traps=posed.traps)
+    return window and with_fates(window, posed.problem)
+
+
+def _solve(problem: Problem, window: Window | None, scheme: Scheme, moments: int) -> Cut:
+    if not problem.targets:
+        bounds = np.array(problem.domain.bounds) if window is None else window.bounds
+        space = TensorSpace(tuple(Axis(ends, np.repeat(np.diff(ends) / 2, 2)) for ends in bounds.T))
+        never = np.full(space.weights.size, -np.inf)
+        return Cut(Passage(space=space, error=0.0, log_probability=never, start_log_probability=-np.inf), problem)
+
+    def gap(narrow: Passage, wide: Passage) -> float:
+        field, scalars = ("log_mean", ("log_mean", "log_std")) if moments else ("log_probability", ("log_probability",))
+        pairs = [(getattr(narrow, f"start_{name}"), getattr(wide, f"start_{name}")) for name in scalars]
+        apart = [abs(a - b) for a, b in pairs if a != b and not np.isnan(a)]
+        logs = [np.nan_to_num(getattr(each, field), nan=-np.inf, neginf=-np.inf) for each in (narrow, wide)]
+        with np.errstate(over="ignore"):
+            values = [np.exp(np.minimum(each - logs[0].max(), 50)) for each in logs]
+        return max([*apart, field_gap(narrow.space, wide.space, values[0], values[1], window)])
+
+    return by_comparison(problem, window, lambda bounded: scheme.solve("passage", bounded, moments), gap, leaky=True)
+
+
+def field_gap(narrow: Any, wide: Any, first: np.ndarray, second: np.ndarray, window: Window | None) -> float:
+    """Return the largest difference within a window between fields on two spaces, relative to the largest value."""
+    nodes = narrow.nodes
+    inside = getattr(narrow, "active", np.ones(nodes.shape[1], bool))
+    if window is not None:
+        inside = inside & ((window.bounds[0] <= nodes.T) & (window.bounds[1] >= nodes.T)).all(1)
+    difference = np.nan_to_num(abs(wide.interpolate(second, nodes[:, inside]) - first[..., inside]))
+    return float(difference.max(initial=0) / (np.nan_to_num(abs(first[..., inside])).max(initial=0) or 1.0))
+
+
+def _reported(cut: Cut) -> tuple[Any, Any]:
+    space = cut.solution.space
+    return (space, slice(None)) if cut.window is None else cropped(space, cut.window.bounds)
+
+
+def _why_infinite(problem: Problem, window: Window | None) -> str | None:
+    fates = window.fates if window else {}
+    remedy = "conditional=True gives the time of the paths that do reach it."
+    if not problem.targets:
+        return "the end never comes."
+    if problem.coefficients.killing.constant == 0 and LINGERS in fates.values() and ESCAPES not in fates.values():
+        return "the end comes, but a path can wander far from it for too long."
+    if problem.conditional:
+        return None
+    if rivals := [name for name in problem.exits if name not in problem.targets]:
+        return f"a path that leaves by {' or '.join(rivals)} never reaches the end. {remedy}"
+    if ESCAPES in fates.values() and problem.coefficients.killing.constant == 0:
+        return f"a path may drift away for ever. {remedy}"
+    return None
+
+
+def _escape_found(problem: Problem, window: Window, scheme: Scheme) -> str | None:
+    """Paths escape for ever if the chance of passing the cuts stays put as they move out."""
+    if problem.start is None:
+        return None
+    chances = []
+    for factor in (2, 4, 8):
+        bounded = window.widened(factor).applied(problem.replace(tol=1e-3, grid=None, order=None), leaky=True)
+        cuts = frozenset(bounded.exits) - set(problem.exits)
+        chances.append(scheme.solve("passage", bounded.replace(targets=cuts), 0).start_log_probability)
+        if len(chances) > 1 and abs(chances[-1] - chances[-2]) < 0.01:
+            return "a path may drift away for ever. conditional=True gives the time of the paths that end."
+    return None
+
+
+def _on_target(problem: Problem, points: np.ndarray, log_probability: Any) -> Any:
+    """Say which points (d, ...) lie on a side where the end comes at once."""
+    if not isinstance(problem.domain, Box):
+        return np.asarray(log_probability) >= 0
+    found = np.zeros(points.shape[1:], bool)
+    for normal, offset, name in problem.domain.faces:
+        if name in problem.targets and problem.sides[name].kind == "absorbing":
+            found |= normal @ points >= offset - 1e-12 * abs(offset)
+    return found
+
+
+def _require_target(posed: Posed) -> None:
+    if not posed.problem.targets:
+        raise ModelError(
+            " ".join([*posed.notes, "The end never comes, so there is nothing to condition on."])
+            + " Check until, or leave conditional out."
+        )
+
+
+def _chance_of_end(posed: Posed, scheme: Scheme) -> tuple[float, float]:
+    """Return the probability that the end ever comes, and its relative error."""
+    _require_target(posed)
+    problem = posed.problem
+    if problem.targets == set(problem.exits) and np.isfinite(problem.domain.bounds).all() and not posed.traps:
+        return 1.0, 0.0
+    if problem.time_dependent:
+        raise ModelError(
+            "conditional needs the chance that the end ever comes, which coefficients that change with time leave "
+            "open. Leave it out, and divide by the probability absorbed at a late time."
+        )
+    cut = _solve(problem.replace(tol=problem.tol / 2), _window(posed), scheme, 0)
+    chance = float(np.exp(min(cut.solution.start_log_probability, 0.0)))
+    if not chance > 1e-250:
+        raise ModelError("The end is too unlikely from this start to condition on. Start nearer to it.")
+    return chance, worst_error(cut.solution) + (cut.error or 0.0)

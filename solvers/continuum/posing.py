@@ -1,0 +1,150 @@
+"""From a request to a problem: the start, the ends and the condition on each side. The domain may still be infinite."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...models.approximation import Approximation
+from ...models.diffusion import Diffusion
+from ...models.domains import Box
+from ...models.errors import ModelError
+from ...models.regions import real_sides
+from ..request import Request
+from .cells import read_grid
+from .densities import sampled
+from .ends import Ends
+from .feller import RETURNS, classify, points_on
+from .problem import KILLING, Density, Problem, Side
+from .starts import Start, read_start
+
+_PASSAGE = ("extinction_time", "extinction_probability", "survival")
+_IN_TIME = ("evolve", "survival", "solve_backward")
+
+
+@dataclass
+class Posed:
+    """A problem, with what the user should be told about how it was posed."""
+
+    request: Request
+    model: Diffusion
+    problem: Problem
+    exits: list[str] = field(default_factory=list)  # as reported: those that cannot be reached are listed too
+    unreachable: dict[str, str] = field(default_factory=dict)  # each such side, with the fate of a path near it
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def traps(self) -> dict[str, str]:
+        """The finite sides that are never reached, and yet can hold a path for ever or for an infinite mean time."""
+        return {name: fate for name, fate in self.unreachable.items() if fate != RETURNS}
+
+
+def pose(request: Request) -> Posed:
+    """Pose the problem that a request asks about."""
+    notes: list[str] = []
+    model, start = read_start(request.model.diffusion(), request.initial, notes)
+    if start is None and request.question in ("evolve", "survival"):
+        raise ModelError(f"{request.question} needs a start. Give initial, to the model or to the question.")
+    ends = Ends(model, _middle(start), notes)
+    targets = None if request.until is None else ends.add(request.until, "until")
+    rivals = set() if request.before is None else ends.add(request.before, "before")
+    domain = ends.domain
+    if domain is not model.domain:
+        start = _kept_inside(start, model, domain, request, notes)
+    grid = read_grid(request.grid, model.variables, domain.bounds)
+    problem = Problem(model.coefficients, domain, {}, start, request.tol, request.memory, grid=grid)
+    posed = Posed(request, model, problem, notes=notes)
+    problem = problem.replace(sides=_sides(posed, ends), order=request.order)
+    posed.exits += [KILLING] if KILLING in problem.exits else []
+    if targets is None:
+        targets = set(posed.exits) - rivals
+    elif not targets & set(posed.exits):
+        notes.append("The condition given as until holds nowhere that the process can go.")
+    elif targets & rivals:
+        notes.append(f"Both until and before hold at {', '.join(sorted(targets & rivals))}, which counts as until.")
+    posed.problem = problem.replace(targets=frozenset(targets) & set(problem.exits))
+    if problem.time_dependent and request.question not in _IN_TIME:
+        raise ModelError(
+            f"{request.question} needs coefficients that do not change with time, and those of {model.name} do. "
+            "Use evolve or survival."
+        )
+    if isinstance(model, Approximation):
+        _mention_live_sides(posed, targets | rivals)
+    return posed
+
+
+def _middle(start: Start) -> np.ndarray | None:
+    return (start.support[0] + start.support[1]) / 2 if isinstance(start, Density) else start
+
+
+def _kept_inside(start: Start, model: Diffusion, domain: Any, request: Request, notes: list[str]) -> Start:
+    """Check the start against a domain that an end has cut."""
+    if isinstance(start, Density):
+        count = 4001 if len(model.variables) == 1 else 129
+        whole, kept = (sampled(start.at, d, model.variables, start.support, count)[1] for d in (model.domain, domain))
+        share = whole[kept == 0].sum() / whole.sum()
+        if share > request.tol / 10:
+            raise ModelError(
+                f"A share {share:.2g} of the initial density lies where the end has already come. "
+                "Multiply the density by the opposite condition, or move the end."
+            )
+        low, high = (np.clip(each, *domain.bounds) for each in start.support)
+        return Density(start.at, (low, high))
+    if start is None or domain.contains(start):
+        return start
+    if request.question in _PASSAGE and isinstance(domain, Box):
+        moved = start.copy()
+        for normal, offset, _ in domain.faces:
+            moved -= max(normal @ moved - offset, 0.0) * normal / (normal @ normal)
+        if domain.contains(moved):
+            notes.append("The end has already come at the start.")
+            return moved
+    if request.question in ("quasi_stationary", "solve_backward"):
+        return None
+    raise ModelError(f"The end has already come at the start, {model.describe(start)}. Start elsewhere, or move it.")
+
+
+def _sides(posed: Posed, ends: Ends) -> dict[str, Side]:
+    """Settle the condition on each side, where the noise lets the stated one hold."""
+    domain = ends.domain
+    sides = dict.fromkeys(domain.names, Side("reflecting"))
+    faces = {face.name: face for face in domain.faces} if isinstance(domain, Box) else {}
+    for name in real_sides(domain):
+        kind, rate = ends.boundaries[name]
+        degenerate = None
+        if name in faces and kind != "periodic":
+            degenerate, reachable, fate = classify(posed.model.coefficients, domain, faces[name])
+            # In a general problem a path that sticks goes on collecting the source, which absorption would stop.
+            if degenerate == "exit" and kind != "absorbing" and posed.request.question != "solve_backward":
+                posed.notes.append(f"{name} counts as absorbing: the noise vanishes there, and nothing can leave it.")
+                kind, rate = "absorbing", None
+            if not reachable:
+                posed.unreachable[name] = fate
+        if kind in ("absorbing", "partial"):
+            posed.exits.append(name)
+            if name in posed.unreachable:
+                why = f"it is {'an' if degenerate == 'entrance' else 'a'} {degenerate} boundary in Feller's sense"
+                why = why if degenerate in ("entrance", "natural") else "neither drift nor noise carries a path to it"
+                posed.notes.append(f"{name} cannot be reached in a finite time, so it absorbs nothing: {why}.")
+                kind, rate = "reflecting", None
+        sides[name] = Side(kind, rate, degenerate)
+    return sides
+
+
+def _mention_live_sides(posed: Posed, named: set[str]) -> None:
+    """When one of two species dies out the jump process goes on along an axis, but its diffusion stops there."""
+    domain, model, request = posed.problem.domain, posed.model, posed.request
+    if len(model.variables) == 1 or not isinstance(domain, Box):
+        return
+    for face in domain.faces:
+        own = face.name in model.boundaries and model.boundaries[face.name].kind == "absorbing"
+        if not own or face.name not in posed.exits or face.name.startswith(("origin", "corner_")):
+            continue
+        if not model.coefficients.covariance_at(points_on(domain, face)).any():
+            continue
+        message = f"The diffusion stops at {face.name}, along which the jump process goes on."
+        if request.until is None:
+            posed.notes.append(message)
+        elif face.name not in named and request.question in _PASSAGE:
+            posed.cautions.append(f"{message} It counts as a competing end: name it in until or before.")

@@ -1,0 +1,89 @@
+"""A scheme's solution as the variables of a result."""
+
+from typing import Any
+
+import numpy as np
+
+from ...models.diffusion import Diffusion
+from ...results.draft import Draft, weighted_moments
+from ...results.spaces import continuum_layout
+from .cutting import Cut
+from .posing import Posed
+from .schemes import Scheme, worst_error
+
+
+def new_draft(posed: Posed, scheme: Scheme, space: Any) -> Draft:
+    """Return a result laid out on a space, with what posing the problem had to say."""
+    model = posed.model
+    derived = dict(zip(model.species, model.outputs, strict=True))
+    draft = Draft(continuum_layout(model.variables, space, derived, model.size))
+    draft.method = scheme.name
+    draft.notes += posed.notes
+    draft.cautions += posed.cautions
+    return draft
+
+
+def add_errors(draft: Draft, cut: Cut, tol: float, scale: float = 1.0, extra: float = 0.0) -> None:
+    """Add the errors of the grid and the cuts, times a scale, and record how the problem was discretised."""
+    draft.settings |= cut.solution.settings
+    error = (worst_error(cut.solution) + (cut.error or 0.0)) * scale + extra
+    draft.add("error_estimate", error)
+    # On a cut domain the scheme aims below tol, and missing that aim alone is no cause for a warning.
+    if cut.error is None or not error <= tol:
+        draft.cautions += cut.solution.cautions
+    if cut.error is not None:
+        draft.add("truncation_error", cut.error * scale)
+        ends = np.transpose(cut.problem.domain.bounds).tolist()
+        draft.settings["window"] = dict(zip(cut.problem.variables, ends, strict=True))
+        if cut.error * scale > tol:
+            draft.cautions.append(
+                "The answer still depends on where the infinite domain is cut. The process may spread too far, "
+                "explode or have very heavy tails: give a finite domain, or a looser tol."
+            )
+
+
+def add_exits(draft: Draft, posed: Posed, cut: Cut, name: str, values: np.ndarray, *dims: str) -> None:
+    """Add a variable whose last axis runs over the scheme's exits, with zeros for those that cannot be reached."""
+    if posed.exits:
+        solved = cut.problem.exits
+        zero = np.zeros(values.shape[:-1])
+        draft.coordinate("boundary", posed.exits)
+        columns = [values[..., solved.index(each)] if each in solved else zero for each in posed.exits]
+        draft.add(name, np.stack(columns, -1), *dims, "boundary")
+
+
+def add_law(
+    draft: Draft, model: Diffusion, space: Any, density: np.ndarray, times: Any = None, deposit: Any = 0.0
+) -> None:
+    """Add a density, at some times or else at none, with its current and moments. `deposit` is absorbed mass."""
+    dims = () if times is None else ("time",)
+    draft.field("density", density, *dims)
+    if draft.layout is not None and "mesh" not in draft.layout.field_attrs:
+        draft.variables["density"][2]["interpolant"] = draft.layout.interpolant
+    masses, slopes = density * space.weights + deposit, space.gradient(density)
+    if times is not None and (model.coefficients.time_dependent or any("t" in each.names for each in model.outputs)):
+        parts = [_derived(model, space, *each) for each in zip(density, slopes, masses, times, strict=True)]
+        current, mean, covariance = map(np.array, zip(*parts, strict=True))
+    else:
+        current, mean, covariance = _derived(model, space, density, slopes, masses, 0.0)
+    draft.moments(model.species, mean, covariance, *dims)
+    draft.field("current", current, *dims, "species")
+
+
+def _derived(
+    model: Diffusion, space: Any, density: np.ndarray, slopes: np.ndarray, masses: np.ndarray, t: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the current of each species, and their mean and covariance."""
+    inside = space.active if len(getattr(space, "cuts", ())) else slice(None)
+    x, coefficients = space.nodes[:, inside], model.coefficients
+    current = np.zeros((*density.shape[:-1], len(model.species), density.shape[-1]))
+    with np.errstate(all="ignore"):
+        velocity = coefficients.drift_at(x, t) - coefficients.divergence_at(x, t) / 2
+        spreading = (coefficients.covariance_at(x, t) * slopes[..., None, :, inside]).sum(-2) / 2
+        flux = velocity * density[..., None, inside] - spreading
+        if model.species != model.variables:
+            rows = [[each.derivative(v).at(model.variables, x, t) for v in model.variables] for each in model.outputs]
+            flux = (np.array(rows) * flux[..., None, :, :]).sum(-2)
+    current[..., inside] = np.where(np.isfinite(flux), flux, np.nan)  # it has no value where a coefficient is singular
+    values = model.report(space.nodes, t)
+    return current, *weighted_moments(np.where(np.isfinite(values), values, 0.0), masses)

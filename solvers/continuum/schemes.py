@@ -1,0 +1,56 @@
+"""Running the scheme that a request names, or else the fastest that meets its accuracy."""
+
+import importlib
+from typing import Any
+
+from ...models.domains import Box
+from ...models.errors import ModelError
+from ..methods import FASTEST
+from ..request import Request
+from .problem import Problem
+
+
+class Scheme:
+    """Finite differences or finite elements. `name` is the one whose solution was last returned."""
+
+    def __init__(self, request: Request, problem: Problem) -> None:
+        self.name = request.method
+        self._spare: str | None = None
+        if request.method == FASTEST:
+            # High order gets to a given accuracy first. Differences are the safer on a grid that nothing checks,
+            # and keep relative accuracy where elements lose it.
+            plain = request.order is None and isinstance(problem.domain, Box)
+            self.name = "fd" if plain and request.grid is not None else "fem"
+            self._spare = "fd" if plain and request.grid is None else None
+
+    def solve(self, function: str, problem: Problem, *arguments: Any) -> Any:
+        """Call `forward`, `long_run`, `passage` or `backward`."""
+        spare = self._spare
+        try:
+            solution = _run(self.name, function, problem, arguments)
+        except ModelError:
+            if spare is None:
+                raise
+            self.name, self._spare = spare, None
+            return _run(spare, function, problem, arguments)
+        if spare is None or worst_error(solution) <= problem.tol:
+            return solution
+        self._spare = None
+        try:
+            other = _run(spare, function, problem, arguments)
+        except ModelError:
+            return solution
+        if worst_error(solution) <= worst_error(other):
+            return solution
+        self.name = spare
+        return other
+
+
+def worst_error(solution: Any) -> float:
+    """Return a solution's error, with that of its decay rate if it has one."""
+    errors = (float(solution.error), float(getattr(solution, "rate_error", 0.0)))
+    return max(errors) if sum(errors) >= 0 else float("inf")
+
+
+def _run(name: str, function: str, problem: Problem, arguments: tuple[Any, ...]) -> Any:
+    return getattr(importlib.import_module(f"..{name}", __package__), function)(problem, *arguments)

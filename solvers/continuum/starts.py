@@ -1,0 +1,129 @@
+"""The start of a diffusion, from any of the ways that users give it."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...grids.space import Space
+from ...grids.tensor import Axis, TensorSpace
+from ...models.diffusion import Diffusion
+from ...models.errors import ModelError
+from ...models.expressions import Expression
+from ...results.spaces import space_of, spatial_dims, unpadded, variables_of
+from .densities import located
+from .problem import Density
+
+Start = np.ndarray | Density | None
+
+
+def read_start(model: Diffusion, initial: Any, notes: list[str]) -> tuple[Diffusion, Start]:
+    """Return the start, and the model, whose conserved totals a new start may change."""
+    if isinstance(initial, xr.Dataset | xr.DataArray):
+        return model, _from_result(model, initial, notes)
+    if isinstance(initial, Real) and len(model.variables) == 1:
+        initial = [initial]
+    if isinstance(initial, list | tuple | np.ndarray):
+        values = _numbers(initial)
+        if values.shape != (len(model.variables),):
+            return model, _from_array(model, values)
+        initial = dict(zip(model.variables, values.tolist(), strict=True))
+    if initial is not None:
+        model = model.with_initial(dict(initial) if isinstance(initial, Mapping) else initial)
+    start = model.start
+    if isinstance(start, Expression):
+        return model, located(lambda x: start.at(model.variables, x), model.domain, model.variables)
+    return model, start
+
+
+def _numbers(values: Any) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError("The array given as initial must hold numbers, in rows of one length.") from None
+    if not np.isfinite(array).all():
+        raise ModelError("The array given as initial holds values that are not finite. Give a density.")
+    return array
+
+
+def _from_array(model: Diffusion, values: np.ndarray) -> Density:
+    """Take values to lie on evenly spaced nodes that span the domain, ends included."""
+    lower, upper = model.domain.bounds
+    if values.ndim != len(lower) or min(values.shape) < 2:
+        raise ModelError(
+            f"The initial array has shape {values.shape}, but a density needs an axis for each of "
+            f"{', '.join(model.variables)}. For a point, give a mapping from variables to values."
+        )
+    if not np.isfinite(upper - lower).all():
+        raise ModelError("A plain array cannot span an infinite domain. Give a DataArray, with its coordinates.")
+    axes = [np.linspace(low, high, count) for low, high, count in zip(lower, upper, values.shape, strict=True)]
+    return _interpolated(model, _linear_space(axes), values.ravel())
+
+
+def _from_result(model: Diffusion, given: xr.Dataset | xr.DataArray, notes: list[str]) -> Density:
+    if "time" in given.dims:
+        given = given.isel(time=-1 if "time" not in given.coords else int(np.argmax(given["time"].values)))
+    if isinstance(given, xr.DataArray):
+        return _from_labelled(model, given)
+    if "density" not in given and "probability" not in given:
+        raise ModelError("The result given as initial holds no law. Use one from evolve or a stationary question.")
+    if "survival" in given and given["survival"].size == 1 and (left := given["survival"].item()) < 1 - 1e-9:
+        notes.append(f"The start is the earlier law given survival, which had probability {left:.6g}.")
+    if "density" not in given:
+        return _from_labelled(model, given["probability"])
+    if tuple(variables_of(given)) != model.variables:
+        raise ModelError(
+            f"The result given as initial is a law of {', '.join(variables_of(given))}, but the model's variables "
+            f"are {', '.join(model.variables)}. Use a result of the same model."
+        )
+    density, dims = unpadded(given)["density"], spatial_dims(given)
+    _require_single(density, dims)
+    return _interpolated(model, space_of(given), density.transpose(*dims).values.ravel(), signed=True)
+
+
+def _from_labelled(model: Diffusion, law: xr.DataArray) -> Density:
+    names = model.variables
+    if not all(name in law.dims and name in law.coords and law.sizes[name] > 1 for name in names):
+        raise ModelError(
+            f"The initial DataArray needs a dimension with coordinates for each of {', '.join(names)}. "
+            "For a law on a mesh, give the whole result."
+        )
+    _require_single(law, names)
+    law = law.transpose(*names).sortby(list(names))
+    axes, values = [law[name].values.astype(float) for name in names], _numbers(law.values)
+    if "interpolant" in law.attrs:  # part of a result, so its own polynomials apply unless nodes were dropped
+        attrs = {"interpolant": law.attrs["interpolant"], "independent_species": " ".join(names)}
+        try:
+            return _interpolated(model, space_of(law.to_dataset(name="density").assign_attrs(attrs)), values, True)
+        except (ModelError, KeyError):
+            pass
+    return _interpolated(model, _linear_space(axes), values)
+
+
+def _require_single(law: xr.DataArray, dims: tuple[str, ...]) -> None:
+    if extra := [dim for dim in law.dims if dim not in dims]:
+        raise ModelError(f"The law given as initial also runs along {extra[0]!r}. Select one value of it first.")
+
+
+def _linear_space(axes: list[np.ndarray]) -> TensorSpace:
+    return TensorSpace(tuple(Axis(x, np.gradient(x)) for x in axes))
+
+
+def _interpolated(model: Diffusion, space: Space, values: np.ndarray, signed: bool = False) -> Density:
+    """Return the density through some nodal values. A solver's own may be `signed` within its error."""
+    values = values.ravel()
+    if not signed and (values < 0).any():
+        raise ModelError("The array given as initial has negative entries. Give a density.")
+    masses = abs(values * space.weights)
+    if masses[~model.domain.contains(space.nodes)].sum() > 1e-3 * masses.sum():
+        raise ModelError(f"The law given as initial has mass outside the domain, {model.domain}. Start inside it.")
+
+    def at(points: np.ndarray) -> np.ndarray:
+        found = space.interpolate(values, np.reshape(points, (len(points), -1)))
+        return np.maximum(np.nan_to_num(found), 0).reshape(np.shape(points)[1:])
+
+    lower, upper = model.domain.bounds
+    bounds = np.maximum(space.nodes.min(1), lower), np.minimum(space.nodes.max(1), upper)
+    return located(at, model.domain, model.variables, bounds)
