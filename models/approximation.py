@@ -35,7 +35,8 @@ class Approximation(Diffusion):
             raise ModelError(f"Unknown variance {shown(variance)}. {choices(variance, _VARIANCES)}")
         network = process.network(counts)
         _require_suitable(network, process.name)
-        walls = Walls(network)
+        with np.errstate(all="ignore"):  # rates are probed far out, where they may overflow
+            walls = Walls(network)
         variables, jumps = network.variables, network.jumps.T.astype(float)
         covariance = [[weighted_sum(a * b, walls.rates) for b in jumps] for a in jumps]
         if variance == "wkb":

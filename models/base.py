@@ -63,6 +63,9 @@ class Model:
         given = named_values(observables, "observables", "observable", dimension=True)
         require_distinct(parameters=self._values, species=state, observables=given)
         self.species = (*state, *given)
+        for name in state if self.size is not None else ():
+            if f"{name}_density" in self.species:
+                raise ModelError(f"'{name}_density' is what results call {name} over the size. Rename or remove it.")
         self._known = frozenset((*self._values, *self.species, "t"))
         formulas = {key: parse(value, self._known, f"the observable {key}", state) for key, value in given.items()}
         self._observables = written_out(formulas, "observables")

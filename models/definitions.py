@@ -7,6 +7,7 @@ from typing import Any
 
 from .errors import ModelError
 from .expressions import Expression, parse
+from .limits import MAX_MODEL_TERMS, require_within
 from .names import shown
 
 
@@ -25,9 +26,17 @@ def in_order(definitions: Mapping[str, Expression], what: str) -> list[str]:
 def written_out(definitions: Mapping[str, Expression], what: str) -> dict[str, Expression]:
     """Return the definitions with none of them left inside another."""
     done: dict[str, Expression] = {}
+    terms = 0
     for name in in_order(definitions, what):
         done[name] = definitions[name].substitute(done)
+        terms += done[name].terms
+        require_few_terms(terms, what)
     return {name: done[name] for name in definitions}
+
+
+def require_few_terms(terms: int, what: str) -> None:
+    """Refuse many uses of one large definition, each of which would be evaluated in full."""
+    require_within(terms, MAX_MODEL_TERMS, f"terms in the {what}, once written out", "Simplify the definitions.")
 
 
 def constant(value: object, parameters: Mapping[str, float], what: str, infinite: bool = False) -> float:

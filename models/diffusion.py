@@ -14,6 +14,7 @@ from .definitions import as_list, initial_values
 from .domains import Domain
 from .errors import ModelError, choices
 from .expressions import ZERO, Expression, parse
+from .expressions.callables import entries
 from .names import named_values, shown
 from .noise import Matrix, covariance_of, read_matrix, stratonovich_drift
 from .regions import loaded, make_domain, real_sides
@@ -131,7 +132,7 @@ class Diffusion(Model, StateSpace):
         given, variables = self._keywords, self.variables
         keyword = "covariance" if given["noise"] is None else "noise"
         self._drift = [self._read(value, f"the drift of {name}") for name, value in given["drift"].items()]
-        self._matrix = keyword, read_matrix(given[keyword], keyword, variables, self._read)
+        self._matrix = keyword, read_matrix(self._unpacked(given[keyword], keyword), keyword, variables, self._read)
         self._killing = ZERO if given["killing"] is None else self._read(given["killing"], "the killing rate")
         drift = [each.substitute(self.meanings) for each in self._drift]
         matrix = [[each.substitute(self.meanings) for each in row] for row in self._matrix[1]]
@@ -154,16 +155,28 @@ class Diffusion(Model, StateSpace):
             result.killing_at(np.clip(0.0, *self.domain.bounds))
         return result
 
+    def _unpacked(self, given: Any, keyword: str) -> Any:
+        """Return a Python function that gives a whole matrix as its entries."""
+        if not callable(given) or (node := self._read(given, f"the {keyword}")).op != "python":
+            return given
+        probe = dict(zip(self.variables, self._scattered_points()[:, 0], strict=True))
+        return entries(node, dict.fromkeys(node.names, 0.618) | self._values | probe)
+
+    def _scattered_points(self) -> NDArray[np.float64]:
+        """Return points of the domain or, if it is too thin for any to fall inside, of its bounding box."""
+        lower, upper = self.domain.bounds
+        low = np.where(np.isfinite(lower), lower, np.minimum(upper, 3.0) - 6)
+        high = np.where(np.isfinite(upper), upper, low + 6)
+        shares = np.outer([0.7548776662, 0.5698402910][: len(low)], np.arange(1, 65)) % 1
+        points = low[:, None] + (high - low)[:, None] * shares
+        inside = self.domain.contains(points)
+        return points[:, inside] if inside.any() else points
+
     def _require_symmetric(self, covariance: Matrix) -> None:
         above, below = covariance[0][1], covariance[1][0]
         if above == below:
             return
-        lower, upper = self.domain.bounds
-        low = np.where(np.isfinite(lower), lower, np.minimum(upper, 3.0) - 6)
-        high = np.where(np.isfinite(upper), upper, low + 6)
-        shares = np.outer([0.7548776662, 0.5698402910], np.arange(1, 65)) % 1
-        points = low[:, None] + (high - low)[:, None] * shares
-        points = points[:, self.domain.contains(points)]
+        points = self._scattered_points()
         a, b = (each.at(self.variables, points, 0.618) for each in (above, below))
         if not np.allclose(
             a, b, rtol=1e-9, atol=1e-12 * abs(np.nan_to_num(a, posinf=0, neginf=0)).max(initial=0), equal_nan=True

@@ -80,6 +80,8 @@ def model_from_text(text: str, file: Path | None = None) -> Model:
             "This model was written with Python functions, which text cannot hold, so it cannot be rebuilt. "
             "Run the code that made it, or write the functions as expressions."
         )
+    if not text.strip():
+        raise ModelError("The file is empty. Check that it was saved.")
     table = read_toml(text)
     try:
         return _build(table, file)

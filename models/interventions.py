@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .errors import ModelError, choices
+from .limits import MAX_INTERVENTIONS, require_within
 from .names import named_values, shown
 
 _KEYS = ("at", "when", "set", "once")
@@ -49,6 +50,8 @@ class Intervention:
         if not isinstance(once, bool) or (once and when is None):
             raise ModelError(f"once must be true or false, and goes only with when=; got {shown(once)}.")
         at = at.tolist() if isinstance(at, np.ndarray | np.generic) else at
+        if isinstance(at, list | tuple | range):
+            require_within(len(at), MAX_INTERVENTIONS, "interventions", "Use a rate that depends on t.")
         at = tuple(at) if isinstance(at, list | range) else at
         for key, value in zip(_KEYS, (at, when, MappingProxyType(changes), once), strict=True):
             object.__setattr__(self, key, value)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .base import Model, Section, assignments
 from .conservation import Law, conserved_value, dependent_species
-from .definitions import as_list, condition, initial_values
+from .definitions import as_list, condition, initial_values, require_few_terms
 from .errors import ModelError, choices
 from .events import make_events
 from .expressions import ZERO, Expression, combine, parse, symbol, weighted_sum
@@ -119,6 +119,8 @@ class JumpProcess(Model):
         for change in changes:
             change.when = change.when and change.when.substitute(inline)
             change.values = {name: value.substitute(inline) for name, value in change.values.items()}
+        parts = [part for change in changes for part in (change.when or ZERO, *change.values.values())]
+        require_few_terms(sum(each.terms for each in (*self._rates, *self._constraints, *parts)), "model")
         self._schedule = make_schedule(changes, self._formulas, self._values, known)
 
     def _refuse_unused(self, idle: Sequence[str], reacting: Sequence[str]) -> None:

@@ -11,6 +11,7 @@ MAX_EXPRESSION_DEPTH = 100
 # These two hold after definitions are written out and derivatives taken, which a short text can make explode.
 MAX_EXPANDED_DEPTH = 300
 MAX_EXPANDED_TERMS = 500_000
+MAX_MODEL_TERMS = 2_000_000
 MAX_REACTIONS = 10_000
 MAX_SPECIES = 1_000
 MAX_PARAMETERS = 50_000

@@ -11,10 +11,16 @@ KEYWORDS = frozenset({"t", "and", "or", "not"})
 # A species names a dimension of a result, so it cannot share a name with anything else in one.
 RESERVED = frozenset(
     """
-    time species species_2 probability density weight method state expectation covariance survival passage_density
-    decay_rate mean_time log10_mean_time std_time mean_time_by_state log10_mean_time_by_state extinction_probability
-    extinction_probability_by_state solution equilibrium jacobian autocovariance spectrum standard_error error
-    observed_order extrapolated seconds level error_estimate truncation_error path lag frequency boundary unique size
+    absorbed action angular_frequency autocovariance backward_mode backward_mode_imaginary boundary covariance current
+    decay_rate density eigenvalue_imaginary eigenvalue_real end_time equilibria equilibrium error error_estimate
+    events exit_probability expectation extinction_probability extinction_probability_by_state extrapolated failure
+    fixed_point flux forward_mode forward_mode_imaginary frequency jacobian lag law_error level
+    log10_extinction_probability log10_mean_time log10_mean_time_by_state log10_probability log10_std_time
+    mass_outside mean_time mean_time_by_state mean_time_error mesh mesh_elements mesh_faces method mode
+    noise_covariance observed_order passage_density path peak_frequency peak_spectrum prefactor probability
+    quadrature_spectrum relaxation_rate seconds size solution species species_2 spectrum stability standard_error
+    state std_time step_error survival time trajectory trajectory_covariance truncation_error unfinished unique
+    warning weight
     """.split()  # noqa: SIM905
 )
 

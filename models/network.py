@@ -79,7 +79,7 @@ class Network(StateSpace):
             vars(result).pop(cached, None)
         species = [name for name, output in zip(self.species, self.outputs, strict=True) if not output.names & dropped]
         result._set_meanings(variables, species, self.meanings, self.counted)
-        result.start, result.jumps = self.start[axes], self.jumps[np.ix_(moving, axes)]
+        result.start, result.jumps = self.start[axes], self.jumps[moving][:, axes]
         result.reactions = tuple(self.reactions[r] for r in moving)
         result.rates, result.guards = tuple(self.rates[r] for r in moving), tuple(self.guards[r] for r in moving)
         result.allowed = combine("and", (part for part in conjuncts(self.allowed) if not part.names & dropped))

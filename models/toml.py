@@ -6,7 +6,7 @@ from typing import Any
 
 from .errors import ModelError
 from .expressions.tokens import plain
-from .limits import MAX_FILE_DEPTH
+from .limits import MAX_FILE_DEPTH, require_within
 from .names import shown
 
 # Comments and strings, which repairs leave alone, then the things that they change.
@@ -16,6 +16,7 @@ _PIECE = re.compile(
     r"""|(?P<word>[^\s#"'“„”‘’=,\[\]{}]++)(?P<key>[^\S\n]*=)?"""
     r"""|(?P<space>[^\S\n])"""
 )
+_DOTTED = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){2,}+""")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _POSITION = re.compile(r"\(at line (\d+), column (\d+)\)")
 _QUOTED = re.compile(r"'([^']+)'|\"([^\"]+)\"")
@@ -26,6 +27,9 @@ def read_toml(text: str) -> dict[str, Any]:
 
     The fence around a block copied from Markdown is skipped too.
     """
+    # The parser's time grows as the square of the number of parts in a dotted key.
+    for key in _DOTTED.finditer(text):
+        require_within(key[0].count("."), MAX_FILE_DEPTH, "levels in a dotted key", "Check that it is a model file.")
     try:
         try:
             return tomllib.loads(text)

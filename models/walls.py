@@ -84,7 +84,7 @@ class Walls:
         if not points.size:
             return
         steps = network.jumps @ normal
-        for index in np.flatnonzero(steps > 1e-12):
+        for index in np.flatnonzero(steps > 1e-12).tolist():
             # A long jump can clear the plane from the counts just inside it.
             for back in range(min(int(np.ceil(steps[index] - 1e-9)), 20)):
                 if not self._vanishes(index, points - back * normal[:, None] / (normal @ normal)):

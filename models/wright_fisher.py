@@ -119,7 +119,7 @@ class WrightFisher(Model, StateSpace):
             initial={name: f"round({start})"} if initial is None else initial,
             name=self.name,
             observables=given["observables"],
-            size=None if "size" in self.parameters else total,
+            size=None if "size" in self.parameters else str(total),
         )
 
     def _sections(self) -> list[Section]:

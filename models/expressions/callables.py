@@ -1,8 +1,8 @@
 """Python functions as coefficients."""
 
 import inspect
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,10 +30,10 @@ class Function:
         arguments = [np.array(np.broadcast_to(v, shape)) if np.ndim(v) else np.float64(v) for v in values]
         try:
             try:
-                result = np.asarray(self._call(*arguments))
+                result = np.asarray(self.call_once(*arguments))
             except (TypeError, ValueError):
                 # It was written for one point, with `if` or the math module.
-                result = np.vectorize(self._call, otypes=[float])(*values)
+                result = np.vectorize(self.call_once, otypes=[float])(*values)
         except Exception as error:
             raise ModelError(f"The function given for {self.what} raised {type(error).__name__}: {error}") from error
         if result.dtype.kind not in "biuf" or result.shape not in (shape, ()):
@@ -43,7 +43,8 @@ class Function:
             )
         return np.broadcast_to(result.astype(float, copy=False), shape)
 
-    def _call(self, *values: Any) -> Any:
+    def call_once(self, *values: Any) -> Any:
+        """Return what the function gives, unchecked."""
         split = len(values) - len(self.keywords)
         result = self.function(*values[:split], **dict(zip(self.keywords, values[split:], strict=True)))
         for index in self.entry:
@@ -101,7 +102,6 @@ def wrap(
     known: Collection[str],
     what: str,
     positional: Sequence[str],
-    entry: tuple[int, ...] = (),
 ) -> Expression:
     """Return a function as an expression. Arguments with known names get those, and the others the variables."""
     ordered, keywords = _signature(function, known, len(positional))
@@ -111,7 +111,22 @@ def wrap(
             f"Cannot tell what to pass to the function for {what}, which takes ({', '.join(ordered + keywords)}). "
             f"Name its arguments from: {', '.join(sorted(known)[:30])}."
         )
-    return call(Function(function, tuple(keywords), what, entry), [symbol(name) for name in names + keywords])
+    return call(Function(function, tuple(keywords), what), [symbol(name) for name in names + keywords])
+
+
+def entries(node: Expression, values: Mapping[str, float]) -> Any:
+    """Return a function that gives a vector or a matrix as a list of expressions, or of lists. `values` are a probe."""
+    function = node.args[0]
+    try:
+        with np.errstate(all="ignore"):
+            shape = np.shape(function.call_once(*(np.float64(each(values)) for each in node.operands)))
+    except Exception:
+        # The probe may be outside the function's domain. A real fault is reported when the function is used.
+        return node
+    parts = np.empty(shape, dtype=object)
+    for index in np.ndindex(shape):
+        parts[index] = call(replace(function, entry=index), node.operands)
+    return parts.tolist()
 
 
 def _signature(function: Callable[..., Any], known: Collection[str], count: int) -> tuple[list[str], list[str]]:

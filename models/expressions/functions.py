@@ -25,7 +25,7 @@ def _factorial(n: Expression) -> Expression:
 
 
 def _binomial(n: Expression, k: Expression) -> Expression:
-    if k.constant in range(21):
+    if k.constant is not None and k.constant in range(21):
         order = int(k.constant)
         return combine("*", (n - i for i in range(order))) / math.factorial(order)
     return apply("exp", apply("lgamma", n + 1) - apply("lgamma", k + 1) - apply("lgamma", n - k + 1))

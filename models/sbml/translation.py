@@ -123,7 +123,7 @@ class _Translation:
         schemes = (Reaction(reactants, products, None).scheme, Reaction(products, reactants, None).scheme)
         return list(zip(schemes, rates[:1] + [rate for rate in rates[1:] if rate.constant != 0], strict=False))
 
-    def _values(self, counted: Collection[str], held: Mapping[str, str]) -> tuple[dict[str, Expression], ...]:
+    def _values(self, counted: Collection[str], held: dict[str, str]) -> tuple[dict[str, Expression], ...]:
         """Return the parameters and the initial counts, as formulas that follow when a parameter is given anew."""
         symbols = self.symbols
         kept = [name for name in symbols.starts if name not in counted and name not in self.structural]
