@@ -1,0 +1,1 @@
+"""Finite-difference grids: graded axes, walls that cut them, stencils, and moving values between grids."""

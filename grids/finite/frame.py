@@ -1,0 +1,137 @@
+"""A tensor grid continued past its ends, and what a domain's walls leave of the stencils on it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..tensor import Axis, TensorSpace
+from .axes import trapezoid
+from .selling import plain_directions
+from .transfer import nearest
+from .walls import Plane, Wall, pull_inside
+
+
+class Frame:
+    """Nodes by whole-number index (d, ...), which may lie up to twice `reach` steps outside the grid.
+
+    The grid continues by mirroring its cells, or by repeating them along a periodic axis.
+    """
+
+    def __init__(self, axes: Sequence[Axis], walls: Sequence[Wall], reach: int = 1) -> None:
+        self.axes, self.reach = tuple(axes), reach
+        self.walls = [wall for wall in walls if wall.axis is None or not axes[wall.axis].periodic]
+        self.shape = tuple(axis.nodes.size for axis in axes)
+        self._pad = 2 * reach + 1
+        self._padded = [self._continued(axis) for axis in axes]
+        slanted = [wall.normal for wall in walls if isinstance(wall, Plane) and wall.axis is None]
+        # Where the noise leaves the choice open, cells are halved along the first cut, which may then follow them.
+        self.rising = bool(slanted) and slanted[0].prod() < 0
+
+    def _continued(self, axis: Axis) -> np.ndarray:
+        x, pad = axis.nodes, self._pad
+        widths = np.pad(np.diff(x), pad, "wrap" if axis.periodic else "symmetric")
+        return np.concatenate([x[0] - np.cumsum(widths[:pad][::-1])[::-1], x, x[-1] + np.cumsum(widths[-pad:])])
+
+    def indices(self, margin: int = 0) -> np.ndarray:
+        """List the nodes (d, m), with `margin` more rows at each end. A periodic axis lists its two ends once."""
+        ranges = [
+            np.arange(n - 1) if axis.periodic else np.arange(-margin, n + margin)
+            for axis, n in zip(self.axes, self.shape, strict=True)
+        ]
+        return np.stack(np.meshgrid(*ranges, indexing="ij")).reshape(len(ranges), -1)
+
+    def position(self, index: np.ndarray) -> np.ndarray:
+        """Return the coordinates of nodes."""
+        return np.stack([x[i + self._pad] for x, i in zip(self._padded, index, strict=True)])
+
+    def spacing(self, index: np.ndarray) -> np.ndarray:
+        """Return the mean width of the two cells beside each node, along each axis."""
+        return (self.position(index + 1) - self.position(index - 1)) / 2
+
+    def key(self, index: np.ndarray) -> np.ndarray:
+        """Return a number below `keys` for each node, the same for the copies of a periodic one."""
+        key = np.zeros(index.shape[1:], int)
+        for axis, n, i in zip(self.axes, self.shape, index, strict=True):
+            key = key * (n + 2 * self._pad) + (i % (n - 1) if axis.periodic else i) + self._pad
+        return key
+
+    @property
+    def keys(self) -> int:
+        """The number of keys."""
+        return int(np.prod([n + 2 * self._pad for n in self.shape]))
+
+    @cached_property
+    def grid_keys(self) -> np.ndarray:
+        """The key of each node of `space`."""
+        return self.key(np.indices(self.shape).reshape(len(self.shape), -1))
+
+    def inside(self, points: np.ndarray, mirror: bool = False) -> np.ndarray:
+        """Move points (d, m) into the domain."""
+        points = pull_inside(points, self.walls, mirror)
+        for axis, x in zip(self.axes, points, strict=True):
+            first, last = axis.nodes[[0, -1]]
+            if axis.periodic:
+                x += (last - first) * ((x < first) * 1.0 - (x > last))
+            np.clip(x, first, last, out=x)
+        return points
+
+    def shares(self, index: np.ndarray, directions: np.ndarray, walls: Sequence[Wall]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the share within `walls` of each arm (2, k, m) and of each node's volume (m,).
+
+        The arms, along plus and minus the directions (d, k, m), bound the triangles around a node. An arm has the
+        mean share of its two triangles, which is what keeps the scheme exact for linear functions at any wall.
+        """
+        arms, volume = np.ones((2, *directions.shape[1:])), np.ones(index.shape[1])
+        steps = np.stack([directions, -directions], 1).reshape(len(index), -1, index.shape[1])
+        ring = [0, 1] if len(index) == 1 else [0, 5, 1, 3, 2, 4]
+        centre, ends = self.position(index), self.position(index[:, None] + steps[:, ring])
+        slanted = [wall for wall in walls if wall.axis is None]
+        groups = [[wall] for wall in walls if wall.axis is not None] + [slanted] * bool(slanted)
+        pieces = np.ones(ends.shape[1:])
+        for group in groups:
+            own, other = (np.max([wall.height(x) for wall in group], axis=0) for x in (centre, ends))
+            near = np.flatnonzero((other.max(0) > 0) | (own > 0))
+            own, other = own[near], other[:, near]
+            part = (
+                np.maximum(own, other) <= 0 if len(index) == 1 else _triangle_share(own, other, np.roll(other, -1, 0))
+            )
+            pieces[:, near] *= part
+            volume[near] *= part.mean(0)
+        sides = pieces if len(index) == 1 else (pieces + np.roll(pieces, 1, 0)) / 2
+        arms.reshape(sides.shape)[ring] = sides
+        return arms, volume * pieces.any(0)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The part of the domain that belongs to each node of `space`, even to one just beyond a cut."""
+        if all(wall.axis is not None for wall in self.walls):
+            return TensorSpace(tuple(Axis(axis.nodes, trapezoid(axis.nodes)) for axis in self.axes)).weights
+        index = self.indices()
+        directions = plain_directions(np.full(index.shape[1], self.rising))
+        return self.spacing(index).prod(0) * self.shares(index, directions, self.walls)[1]
+
+    @cached_property
+    def within(self) -> np.ndarray:
+        """Which nodes of `space` lie in the domain."""
+        nodes, within = TensorSpace(self.axes).nodes, np.ones(int(np.prod(self.shape)), bool)
+        for wall in self.walls:
+            within &= wall.height(nodes) <= 0
+        return within
+
+    @cached_property
+    def space(self) -> TensorSpace:
+        """The space that solutions are given on. Only nodes in the domain carry weight."""
+        cuts = [rows for wall in self.walls if len(rows := wall.cuts())]
+        if not cuts:
+            return TensorSpace(self.axes)
+        weights = np.bincount(nearest(self.within, self.shape), self.volumes, self.within.size)
+        return TensorSpace(self.axes, np.concatenate(cuts), weights)
+
+
+def _triangle_share(*heights: np.ndarray) -> np.ndarray:
+    """Return the share of a triangle on which a linear function is negative, from its values at the corners."""
+    a, b, c = np.sort(np.broadcast_arrays(*heights), axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where(b >= 0, a / (a - b) * (a / (a - c)), 1 - c / (c - a) * (c / (c - b)))
+    return np.where(c <= 0, 1.0 * (a < 0), np.where((a >= 0) | (share < 1e-12), 0.0, share))

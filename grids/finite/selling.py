@@ -1,0 +1,51 @@
+"""Selling's decomposition of a 2 x 2 tensor into sum(w e e^T), with w >= 0 and three whole-number directions e."""
+
+import numpy as np
+
+
+def plain_directions(rising: np.ndarray) -> np.ndarray:
+    """Return the two axes and a diagonal (2, 3, m), which is (1, 1) where `rising` holds and else (1, -1)."""
+    one, sign = np.ones(rising.size, int), np.where(rising, 1, -1)
+    return np.array([[one, 0 * one, -one], [0 * one, sign, -sign]])
+
+
+def decompose(tensor: np.ndarray, reach: int, rising: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return directions (d, k, m), which sum to zero in 2D, and weights (k, m) for tensors (d, d, m).
+
+    No direction is longer than `reach` along an axis. Where that is too short, the weights give a little more than
+    the tensor. `rising` chooses the diagonal where there is no cross term.
+    """
+    if len(tensor) == 1:
+        return np.ones(tensor.shape, int), tensor[0]
+    cross = np.abs(tensor[0, 1])
+    directions = plain_directions(np.where(cross > 0, tensor[0, 1] > 0, rising))
+    weights = np.stack([tensor[0, 0] - cross, tensor[1, 1] - cross, cross])
+    todo = np.flatnonzero(cross > 0)
+    while (todo := todo[weights[:, todo].min(0) < -1e-9 * cross[todo]]).size:
+        k = weights[:, todo].argmin(0)
+        new = directions[:, (k + 1) % 3, todo] - directions[:, (k + 2) % 3, todo]
+        fits = np.abs(new).max(0) <= reach
+        todo, k = todo[fits], k[fits]
+        # (u + v)(u + v)^T + (u - v)(u - v)^T = 2 u u^T + 2 v v^T trades a negative weight for a positive one.
+        negative = weights[k, todo]
+        weights[:, todo] += 2 * negative
+        weights[k, todo] = -negative
+        directions[:, k, todo] = new[:, fits]
+        directions[:, (k + 1) % 3, todo] *= -1
+    return directions, np.where(weights > 1e-12 * cross, weights, 0.0)
+
+
+def splitter(directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the rows (d, k, m) that split a vector a into flows f along the directions, with sum(f e) = a.
+
+    The flows are w e . tensor^-1 a, so that each direction is fitted to the same exponential. Written without the
+    inverse they stay bounded as the tensor becomes singular, and then follow the two shortest directions.
+    """
+    if len(directions) == 1:
+        return np.ones(directions.shape)
+    length, total = np.abs(directions).sum(0), weights.sum(0)
+    share = weights / np.where(total > 0, total, 1) + 1e-14 * (length < length.max(0))
+    turn = directions[0, 0] * directions[1, 1] - directions[1, 0] * directions[0, 1]
+    across = np.stack([-directions[1], directions[0]]) * share
+    determinant = (share * np.roll(share, 1, 0)).sum(0)
+    return (np.roll(across, 1, 1) - np.roll(across, -1, 1)) * (share * turn / determinant)

@@ -1,0 +1,74 @@
+"""What the questions about a density share: turning masses into nodal values, and finishing them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...grids.finite.axes import trapezoid
+from ...grids.finite.transfer import filled, interpolators, resample, restrict
+from ...grids.tensor import Axis
+from .refinement import Question
+from .scheme import Scheme
+
+
+class DensityQuestion(Question):
+    """A question whose fields are densities.
+
+    A density that is unbounded at a wall has no nodal values that converge, but its mass near the wall does. So the
+    tiny last element there holds the mean of the density over it.
+    """
+
+    def density(self, scheme: Scheme, masses: np.ndarray) -> np.ndarray:
+        """Turn masses (F, m) on the states into densities (F, n) on the space."""
+        values = scheme.on_grid(masses / scheme.volumes)
+        # A density vanishes at an absorbing wall unless the noise does, and then it has a limit.
+        plain = np.array([not self.problem.sides[wall.name].degenerate for wall in scheme.absorbing] or [False])
+        values[:, scheme.dead & plain[scheme.owner] & scheme.frame.within] = 0
+        values = filled(values, scheme.frame.shape)
+        for lines, axis, count in self._last_elements(scheme, values):
+            weights = np.abs(trapezoid(axis.nodes[: count + 1]))
+            lines[..., :count] = (lines[..., : count + 1] @ weights / weights.sum())[..., None]
+        values[:, ~scheme.frame.within] = np.nan
+        return values
+
+    def _last_elements(self, scheme: Scheme, values: np.ndarray) -> Iterator[tuple[np.ndarray, Axis, int]]:
+        """Yield a view of the values that runs inwards from each such wall, with its axis and the element's cells."""
+        box = values.reshape(len(values), *scheme.frame.shape)
+        for k, (ruler, demands, axis) in enumerate(
+            zip(self.rulers, self.features.axes, scheme.frame.axes, strict=False)
+        ):
+            for lumped, turn in zip(demands.lumped, (1, -1), strict=True):
+                if lumped:
+                    inwards = Axis(axis.nodes[::turn], axis.weights[::turn])
+                    yield (
+                        np.moveaxis(box, k + 1, -1)[..., ::turn],
+                        inwards,
+                        (axis.nodes.size - 1) // (ruler.edges.size - 1),
+                    )
+
+    def settled(self, scheme: Scheme, fields: np.ndarray, signed: bool = False) -> np.ndarray:
+        """Return extrapolated densities as the space's quadrature is to read them, but not yet normalised."""
+        values = filled(fields, scheme.frame.shape).copy()
+        for lines, axis, count in self._last_elements(scheme, values):
+            width, inner = abs(axis.nodes[count] - axis.nodes[0]), axis.weights[:count].sum()
+            mass = lines[..., 0] * width - lines[..., count] * (width - inner)
+            lines[..., :count] = (mass / inner)[..., None]
+        return values if signed else np.maximum(values, 0)
+
+    def roughness(self, scheme: Scheme, values: np.ndarray) -> np.ndarray:
+        """Estimate the L1 error of interpolating each density, from that of using every other node."""
+        frame = scheme.frame
+        coarse = [Axis(axis.nodes[::2], axis.weights[::2], axis.degree) for axis in frame.axes]
+        again = resample(restrict(values, frame.shape), interpolators(coarse, frame.axes))
+        return np.abs(again - values) @ (frame.space.weights * self.smooth(frame)) / 8
+
+
+def l1(scheme: Scheme, fields: np.ndarray) -> np.ndarray:
+    """Return the L1 norm of each row, over the nodes where it is defined."""
+    return np.abs(np.where(np.isfinite(fields), fields, 0)) @ scheme.frame.space.weights
+
+
+def scaled_to(values: np.ndarray, weights: np.ndarray, masses: np.ndarray | float) -> np.ndarray:
+    """Scale each row of values so that it integrates to its mass."""
+    totals = values @ weights
+    return values * np.divide(masses, totals, out=np.zeros(totals.shape), where=totals > 1e-300)[:, None]

@@ -1,0 +1,157 @@
+"""What is known of a problem before it is solved: where a grid must have nodes, and where it must be fine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...grids.finite.walls import Plane, ends_of, junctions, pull_inside, walls_of
+from ...models.expressions import Expression, breakpoints, symbol
+from ...models.expressions.tree import call
+from ..continuum.problem import Density, Problem
+
+_SAMPLES = 4096
+_LINES = (0.137, 0.382, 0.561, 0.859)  # where the other variable is held, irregularly, while one is scanned
+_MOST_ANCHORS = (2000, 24)  # by dimension
+
+
+@dataclass
+class Demands:
+    """What one axis needs. Sizes are those of elements."""
+
+    lower: float
+    upper: float
+    periodic: bool
+    anchors: list[float] = field(default_factory=list)
+    spots: list[tuple[float, float]] = field(default_factory=list)  # (place, largest size)
+    crowded: list[bool] = field(default_factory=lambda: [False, False])  # the ends where the solution is singular
+    lumped: list[bool] = field(default_factory=lambda: [False, False])  # those where a density may be unbounded
+
+    @property
+    def length(self) -> float:
+        return self.upper - self.lower
+
+
+class Features:
+    """The demands of a problem on each axis. `extra` are expressions that matter besides its coefficients."""
+
+    def __init__(self, problem: Problem, extra: Sequence[Expression] = (), horizon: float = 0.0) -> None:
+        self.problem, self.walls = problem, walls_of(problem.domain)
+        self.dimension = len(problem.variables)
+        self.times = [0.382 * horizon, horizon] if horizon else [0.0]
+        self.rough_noise = False  # whether the covariance jumps
+        self.corners: list[tuple[np.ndarray, np.ndarray]] = []  # (point, radius along each axis)
+        sides = [problem.sides.get(f"{name}_lower") for name in problem.variables]
+        periodic = [side is not None and side.kind == "periodic" for side in sides]
+        self.axes = [
+            Demands(*each) for each in zip(*map(np.ndarray.tolist, problem.domain.bounds), periodic, strict=True)
+        ]
+        self._read_sides()
+        if problem.grid is None:
+            self._read_start()
+        self._read_corners()
+        coefficients = problem.coefficients
+        noise = [entry for row in coefficients.covariance for entry in row]
+        others = [*coefficients.drift, coefficients.killing, *extra, *filter(None, [problem.source])]
+        if isinstance(problem.start, Density):
+            density = problem.start.at
+            others.append(
+                call(lambda *x: density(np.array(np.broadcast_arrays(*x))), [*map(symbol, problem.variables)])
+            )
+        for axis in range(self.dimension):
+            self._read_expressions(axis, noise, others)
+
+    def _read_sides(self) -> None:
+        for wall in self.walls:
+            side = self.problem.sides[wall.name]
+            if not isinstance(wall, Plane) or wall.axis is None or not side.degenerate or side.artificial:
+                continue
+            axis, end = self.axes[wall.axis], int(wall.normal[wall.axis] > 0)
+            variance = self.problem.coefficients.covariance[wall.axis][wall.axis]
+            if variance.constant == 0 or axis.periodic:
+                continue
+            place, absorbing = (axis.lower, axis.upper)[end], side.kind == "absorbing"
+            mild = side.degenerate in ("exit", "entrance")
+            if self.dimension == 2:
+                size = 1e-2 if mild else 5e-4
+            else:
+                # A power of the distance close to 0 is resolved only as far as floats can approach the end.
+                size = 1e-10 if mild or (side.degenerate == "regular" and not absorbing) else 1e-30
+            axis.spots.append((place, max(size * axis.length, 1e-10 * abs(place))))
+            axis.crowded[end], axis.lumped[end] = True, not (mild or absorbing)
+
+    def _read_start(self) -> None:
+        start = self.problem.start
+        for k, axis in enumerate(self.axes):
+            if isinstance(start, Density):
+                low, high = max(start.support[0][k], axis.lower), min(start.support[1][k], axis.upper)
+                axis.spots += [(x, (high - low) / 3) for x in np.linspace(low, high, 7) if high > low]
+            elif start is not None:
+                axis.anchors.append(float(start[k]))
+
+    def _read_corners(self) -> None:
+        """Note the corners of absorbing walls, where a solution may be singular or even jump."""
+        extent = np.array([axis.length for axis in self.axes])
+        for point, *pair in junctions(self.walls):
+            kinds = [self.problem.sides[wall.name].kind for wall in pair]
+            if "absorbing" not in kinds or "periodic" in kinds:
+                continue
+            shortest = min(np.abs(np.diff(ends_of(wall, self.walls))[:, 0] / extent).max() for wall in pair)
+            radius = extent * min(0.02, shortest / 4)
+            self.corners.append((point, radius))
+            if pair[0].normal @ pair[1].normal > 1e-9 and kinds[0] != kinds[1]:  # obtuse, so the slope is infinite
+                for axis, x, size in zip(self.axes, point, radius, strict=True):
+                    axis.anchors.append(float(x))
+                    axis.spots.append((float(x), size / 2))
+
+    def _read_expressions(self, k: int, noise: list[Expression], others: list[Expression]) -> None:
+        axis, variables = self.axes[k], self.problem.variables
+        other = self.axes[k - 1]
+        lines = [other.lower + share * other.length for share in _LINES[: 1 if self.dimension == 1 else None]]
+        varying = [each for each in dict.fromkeys([*noise, *others]) if variables[k] in each.names]
+        found = []
+        for line in lines:
+            along = {variables[k - 1]: line, "t": self.times[-1]} | {variables[k]: symbol("t") + axis.lower}
+            found.append(np.array(breakpoints([each.substitute(along) for each in varying], axis.length)) + axis.lower)
+        # A break that moves from one line to the next does not follow the grid, and no anchor can help with it.
+        places, counts = np.unique(np.concatenate(found), return_counts=True)
+        places = places[counts >= min(len(lines), 2)] if self.dimension == 1 or len(set(counts)) else places
+        steady = [each for each in varying if "t" in each.names]
+        if places.size > _MOST_ANCHORS[self.dimension - 1] or (steady and places.size > 50):
+            places = places[:0]
+        axis.anchors += places.tolist()
+        x = axis.lower + axis.length * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        sides = np.add.outer([-1e-11, 1e-11], places / axis.length).ravel() * axis.length
+        bends = np.zeros(_SAMPLES - 2)
+        for each in varying:
+            for line in lines:
+                for t in self.times if "t" in each.names else self.times[:1]:
+                    points = np.array([np.append(x, sides), np.full(_SAMPLES + sides.size, line)][: self.dimension])
+                    points = points[::-1] if k else points
+                    inside = pull_inside(points, self.walls)
+                    values = np.where((inside == points).all(0), each.at(variables, inside, t), np.nan)
+                    bends = np.fmax(bends, _bends(values[:_SAMPLES]))
+                    if each in noise:
+                        self._grade_jumps(axis, places, *values[_SAMPLES:].reshape(2, -1))
+        for shift in (-2, -1):
+            bends[np.clip(np.searchsorted(x, places) + shift, 0, bends.size - 1)] = 0
+        sizes = (0.7, 3.0)[self.dimension - 1] / _SAMPLES / np.sqrt(np.maximum(bends, 1e-30))
+        fine = np.flatnonzero(sizes < 0.1)
+        least = (0.0, 4e-3)[self.dimension - 1]
+        axis.spots += zip(x[fine + 1].tolist(), (np.maximum(sizes[fine], least) * axis.length).tolist(), strict=True)
+
+    def _grade_jumps(self, axis: Demands, places: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+        """Crowd the nodes where the covariance jumps, since the density jumps with it."""
+        with np.errstate(invalid="ignore"):
+            jumps = places[np.abs(left - right) > 1e-4 * np.maximum(np.abs(left), np.abs(right))]
+        self.rough_noise |= bool(jumps.size)
+        size = max(self.problem.tol * (0.1, 2.0)[self.dimension - 1], 1e-9) * axis.length
+        axis.spots += [(place, size) for place in jumps.tolist()]
+
+
+def _bends(values: np.ndarray) -> np.ndarray:
+    """Return the second differences of evenly spaced values, relative to their typical size or else their own."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    if np.isnan(values).all():
+        return np.zeros(values.size - 2)
+    return np.abs(np.diff(np.arcsinh(values / max(3 * np.nanmean(np.abs(values)), 1e-300)), 2))

@@ -1,0 +1,122 @@
+"""Choosing the shape of a grid from the features of a problem and from trial solutions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...grids.finite.axes import Ruler, graded, trapezoid
+from ...grids.finite.transfer import filled
+from ...grids.finite.walls import Plane, ends_of
+from ...grids.tensor import TensorSpace
+from .features import Demands, Features
+
+_ELEMENTS = (12, 5)  # by dimension: the elements that each guide is given along an axis
+_EVEN = (8, 3)  # and those that an axis has at the least
+
+
+@dataclass(frozen=True)
+class Guides:
+    """Fields (G, n) of a trial solution that the grid should resolve: `densities` in L1, and `shapes` everywhere."""
+
+    densities: np.ndarray
+    shapes: np.ndarray
+
+
+def first_rulers(features: Features) -> list[Ruler]:
+    """Return rulers that know only the problem's features."""
+    parts = 2 * _EVEN[features.dimension - 1]
+    return _rulers(features, [(np.array([a.lower, a.upper]), np.full(2, a.length / parts)) for a in features.axes])
+
+
+def guided_rulers(features: Features, space: TensorSpace, guides: Guides, smooth: np.ndarray) -> list[Ruler]:
+    """Return rulers that spread the guides' second derivatives evenly. Shapes count only where `smooth` holds."""
+    densities = filled(guides.densities, space.shape) * space.weights
+    shapes = np.where(smooth, guides.shapes, np.nan)
+    wishes = []
+    for k, (axis, demands) in enumerate(zip(space.axes, features.axes, strict=True)):
+        x, width = axis.nodes, trapezoid(axis.nodes)
+
+        def lines(values: np.ndarray, k: int = k, count: int = x.size) -> np.ndarray:
+            box = np.moveaxis(values.reshape(len(values), *space.shape), k + 1, -1)
+            return box.reshape(len(values), values.shape[1] // count, count)
+
+        density = np.abs(lines(densities)) / axis.weights
+        monitors = np.cbrt(np.concatenate([density.sum(1), _curvature(density, x).sum(1)]))
+        totals = monitors @ width
+        # A density with next to no curvature has no claim to a share of the elements for it.
+        totals[len(density) :] = np.maximum(totals[len(density) :], totals[: len(density)] / demands.length ** (2 / 3))
+        steep = np.sqrt(_curvature(lines(shapes), x).max(1))
+        monitors = np.concatenate([monitors, steep]) / np.append(totals + 1e-300, np.maximum(steep @ width, 2))[:, None]
+        wanted = _ELEMENTS[features.dimension - 1] * monitors.max(0, initial=0)
+        wishes.append((x, 1 / np.maximum(wanted, _EVEN[features.dimension - 1] / demands.length)))
+    return _rulers(features, wishes)
+
+
+def _curvature(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the size of the second derivative along the last axis, less what rounding could account for."""
+    step = np.diff(x)
+    with np.errstate(invalid="ignore"):
+        turn = np.abs(np.diff(np.diff(values) / step)) - 1e-9 * np.abs(values[..., 1:-1]) / step[1:]
+    inner = np.fmax(turn, 0) * (2 / (step[:-1] + step[1:]))
+    return np.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
+
+
+def _rulers(features: Features, wishes: list[tuple[np.ndarray, np.ndarray]]) -> list[Ruler]:
+    axes, plane = features.axes, features.dimension == 2
+    wishes = [_with_spots(axis, *wish, 1e-7 if plane else 1e-30) for axis, wish in zip(axes, wishes, strict=True)]
+    flat = [(plane and axis.crowded[0], plane and axis.crowded[1]) for axis in axes]
+    falling = _diagonal(features)
+    if falling is None:
+        edges = [graded(*wish, _apart(axis, axis.anchors)) for axis, wish in zip(axes, wishes, strict=True)]
+        return [Ruler(each, axis.periodic, ends) for each, axis, ends in zip(edges, axes, flat, strict=True)]
+    # Both axes take one shape, so that a wall from corner to corner passes through the nodes on every level.
+    first, second = axes
+    turn, ratio = -1 if falling else 1, first.length / second.length
+    origin = second.upper if falling else second.lower
+    places, sizes = first.lower + turn * ratio * (wishes[1][0][::turn] - origin), ratio * wishes[1][1][::turn]
+    x = np.union1d(wishes[0][0], places[1:-1])
+    spacing = np.minimum(np.interp(x, *wishes[0]), np.interp(x, places, sizes))
+    anchors = [*first.anchors, *(first.lower + turn * ratio * (y - origin) for y in second.anchors)]
+    along = graded(x, spacing, _apart(first, anchors))
+    across = (origin + turn * (along - first.lower) / ratio)[::turn]
+    across[[0, -1]] = second.lower, second.upper
+    low, high = np.logical_or(flat[0], flat[1][::turn]).tolist()
+    return [Ruler(along, flat=(low, high)), Ruler(across, flat=(high, low) if falling else (low, high))]
+
+
+def _with_spots(axis: Demands, x: np.ndarray, spacing: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Lower the spacing at the axis' spots, and keep it from chasing a singularity further than is of use."""
+    places, sizes = np.reshape(axis.spots, (-1, 2)).T
+    inside = (places >= axis.lower) & (places <= axis.upper)
+    # The points beside each spot keep its dip from spreading to the next point of x, which may be far off.
+    beside = np.clip(np.concatenate([places + reach * sizes for reach in (-1e3, -30, -2, 2, 30, 1e3)]), x[0], x[-1])
+    points = np.unique(np.concatenate([x, places[inside], beside]))
+    spacing = np.interp(points, x, spacing)
+    for end, place in enumerate((axis.lower, axis.upper)):
+        if axis.crowded[end]:
+            floor = sizes[places == place].min() * (1 if axis.lumped[end] else 0.03)
+            spacing = np.where(np.abs(points - place) < 4 * floor, np.maximum(spacing, floor), spacing)
+    np.minimum.at(spacing, np.searchsorted(points, places[inside]), sizes[inside])
+    if axis.periodic:
+        spacing[[0, -1]] = spacing[[0, -1]].min()
+    floor = (least if axis.crowded[0] or axis.crowded[1] else max(least, 1e-13)) * axis.length
+    return points, np.maximum(spacing, np.maximum(1e-10 * np.abs(points), floor))
+
+
+def _apart(axis: Demands, anchors: list[float]) -> np.ndarray:
+    """Drop the anchors that differ from an earlier one, or from an end, by little more than rounding."""
+    kept = np.array([axis.lower, axis.upper])
+    for anchor in anchors:
+        if axis.lower < anchor < axis.upper and np.abs(kept - anchor).min() > 1e-10 * abs(anchor) + 1e-14 * axis.length:
+            kept = np.append(kept, anchor)
+    return kept
+
+
+def _diagonal(features: Features) -> bool | None:
+    """Say whether the wall that joins opposite corners of the box falls, or return None if there is none."""
+    for wall in features.walls:
+        if isinstance(wall, Plane) and wall.axis is None:
+            span = np.abs(np.diff(ends_of(wall, features.walls))[:, 0])
+            if np.allclose(span, [axis.length for axis in features.axes], rtol=1e-12, atol=0):
+                return bool(wall.normal.prod() > 0)
+    return None

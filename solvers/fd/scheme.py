@@ -1,0 +1,228 @@
+"""A diffusion on one grid, as a Markov chain between the nodes."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...grids.finite.frame import Frame
+from ...grids.finite.selling import decompose, splitter
+from ...grids.finite.transfer import corners
+from ...grids.finite.walls import Wall, ends_of, walls_of
+from ...grids.tensor import Axis
+from ...models.errors import ModelError
+from ...models.state_space import point_text
+from ..chains import Chain, estimate_memory
+from ..continuum.problem import KILLING, Problem
+from ..resources import require_memory
+from .arms import Arms
+
+Field = Callable[[np.ndarray], np.ndarray]
+
+
+def has_cross_diffusion(problem: Problem) -> bool:
+    """Say whether the covariance has an entry off its diagonal."""
+    return len(problem.variables) == 2 and problem.coefficients.covariance[0][1].constant != 0
+
+
+class Scheme:
+    """The chain's states are the nodes off the absorbing walls, and those just beyond the other walls."""
+
+    def __init__(self, problem: Problem, axes: Sequence[Axis], rows: int = 1) -> None:
+        """`rows` is the number of fields that will be kept on the grid."""
+        self.problem, self.coefficients = problem, problem.coefficients
+        count, self.cross = float(np.prod([float(axis.nodes.size) for axis in axes])), has_cross_diffusion(problem)
+        needed = estimate_memory(count, len(axes)) + count * (500 * len(axes) ** 2 + 64 * rows)
+        require_memory(
+            needed, problem.memory, f"a grid of {count:,.0f} nodes", "Ask for a coarser grid or fewer times."
+        )
+        # Stencils may lengthen as the grid is refined, so that what they leave out shows as an error that falls.
+        reach = max(2, round(count**0.25 / 2)) if self.cross else 1
+        self.all_walls = walls_of(problem.domain)
+        self.frame = frame = Frame(axes, self.all_walls, reach)
+        self.absorbing = [wall for wall in frame.walls if problem.sides[wall.name].kind == "absorbing"]
+        self.holding = [wall for wall in frame.walls if wall not in self.absorbing]
+        self.columns = np.array([problem.exits.index(wall.name) for wall in self.absorbing], int)
+
+        index = frame.indices(reach - 1)
+        points, spacing = frame.position(index), frame.spacing(index)
+        near = np.ones(index.shape[1], bool)
+        for wall in frame.walls:
+            near &= wall.height(points) < (0 if wall in self.absorbing else 1.5 * reach * spacing.sum(0))
+        self._choose(index[:, near])
+        directions = self._decomposed(0.0)[0]
+        share, volume = frame.shares(self.index, directions, self.holding)
+        alive = volume > 0
+        if not alive.any():
+            raise ModelError("The grid has no node inside the domain. Give it more cells.")
+        self._choose(self.index[:, alive])
+        self._volume_share = volume[alive]
+        self.size = self.index.shape[1]
+        self._states = np.full(frame.keys, -1)
+        self._states[frame.key(self.index)] = np.arange(self.size)
+        self.state_of = self._states[frame.grid_keys]  # for each node of the space, or -1
+        self.arms = self._arms(directions[..., alive], share[..., alive])
+        self.volumes = self.spacing.prod(0) * self._volume_share * self.arms.shrinkage
+        self._noise_varies = any("t" in entry.names for row in self.coefficients.covariance for entry in row)
+        self._noise = self._read_noise(0.0)
+
+    def _choose(self, index: np.ndarray) -> None:
+        self.index, self.points, self.spacing = index, self.frame.position(index), self.frame.spacing(index)
+        self.inside = self.frame.inside(self.points)
+        self._ghosts = np.flatnonzero((self.inside != self.points).any(0))
+
+    def _tensor(self, t: float) -> np.ndarray:
+        """Return half the covariance at the states, continued in a straight line to those beyond a wall."""
+        tensor = self.finite(self.coefficients.covariance_at(self.inside, t), self.inside, "covariance") / 2
+        if self._ghosts.size:
+            mirrored = self.frame.inside(self.points[:, self._ghosts], mirror=True)
+            wall = tensor[..., self._ghosts]
+            change = wall - self.coefficients.covariance_at(mirrored, t) / 2
+            limit = np.sqrt(np.einsum("iim,jjm->ijm", wall, wall)) / 2
+            beyond = wall + np.clip(change, -limit, limit)
+            most = np.sqrt(np.einsum("iim,jjm->ijm", beyond, beyond))
+            tensor[..., self._ghosts] = np.clip(beyond, -most, most)
+        return tensor
+
+    def _decomposed(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        tensor = self._tensor(t)
+        scaled = tensor / self.spacing[:, None] / self.spacing
+        return *decompose(scaled, self.frame.reach, self.frame.rising), np.einsum("iim->im", tensor)
+
+    def _arms(self, directions: np.ndarray, share: np.ndarray) -> Arms:
+        share = share / self._volume_share
+        for wall in self.holding:
+            if self.problem.sides[wall.name].degenerate:  # nothing pushes back, so the drift acts once, not twice
+                on = wall.height(self.points) == 0
+                share[..., on] = np.minimum(share[..., on], 1)
+        used = self._used
+        return Arms(self.frame, self.index, directions[:, :used], self.absorbing, share[:, :used])
+
+    @property
+    def _used(self) -> int:
+        return 3 if self.cross else len(self.index)
+
+    def _read_noise(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the directions' weights, the rows that split a drift among them, and the drift's factor on each arm.
+
+        That factor, the variance at the node over that at the arm's middle, makes the ratio of the rates across a
+        cell exact at any Peclet number, as rare events need.
+        """
+        directions, weights, variance = self._decomposed(t)
+        if not np.array_equal(directions[:, : self._used], self.arms.directions) and self.cross:
+            self.arms = self._arms(directions, self.frame.shares(self.index, directions, self.holding)[0])
+        middle = np.einsum("ii...->i...", self.coefficients.covariance_at(self.arms.middles, t)) / 2
+        own = variance[:, None, None]
+        sound = (own > 1e-12 * middle) & (middle > 1e-12 * own)
+        factor = np.divide(own, middle, out=np.ones(middle.shape), where=sound)
+        return weights[: self._used], splitter(directions, weights)[:, : self._used], factor
+
+    def finite(self, values: np.ndarray, points: np.ndarray, what: str) -> np.ndarray:
+        """Return values (..., *points.shape[1:]), and refuse infinite ones."""
+        bad = ~np.isfinite(values)
+        if bad.any():
+            flat = points.reshape(len(points), -1)
+            point = point_text(self.problem.variables, flat[:, bad.reshape(-1, flat.shape[1]).any(0).argmax()])
+            raise ModelError(f"The {what} is not finite at {point}. Narrow the domain to leave that point out.")
+        return values
+
+    def rates(self, t: float) -> np.ndarray:
+        """Return the rate of every arm."""
+        weights, split, factor = self._read_noise(t) if self._noise_varies else self._noise
+        arms = self.arms
+        used = arms.share > 0  # an arm along a singular wall, or out through it, need have no drift
+        drift = self.finite(np.where(used, self.coefficients.drift_at(arms.middles, t), 0), arms.middles, "drift")
+        bend = 0 if arms.bend is None else (arms.bend * weights).sum(1)[:, None, None]
+        scaled = drift * factor / self.spacing[:, None, None] - bend
+        rates = arms.rates(weights, (split[:, None] * scaled).sum(0))
+        if self._sticky:
+            # A density that is singular at a wall has the right mass there only if the mean step is exact.
+            drift = np.nan_to_num(self.coefficients.drift_at(self.inside, t), posinf=0, neginf=0)
+            flows = (split * ((drift / self.spacing)[:, None, None] - bend)[:, 0]).sum(0)
+            rates = arms.with_exact_mean(rates, flows, (arms.directions[self._sticky] != 0).any(0))
+        return rates * arms.share
+
+    @cached_property
+    def _sticky(self) -> list[int]:
+        """The axes that have a reflecting end which is degenerate, and yet within reach."""
+        walls = [wall for wall in self.holding if self.problem.sides[wall.name].degenerate in ("regular", "mixed")]
+        return [wall.axis for wall in walls if wall.axis is not None]
+
+    def chain(self, t: float = 0.0) -> Chain:
+        """Return the chain at a time, with an exit for each of the problem's."""
+        return self.assemble(t)[0]
+
+    def assemble(self, t: float) -> tuple[Chain, np.ndarray]:
+        """Return the chain, and the rates of the arms that end on absorbing walls."""
+        rates, problem = self.rates(t), self.problem
+        arms, exits = self.arms, np.zeros((self.size, len(problem.exits)))
+        leaving = rates[arms.leaving]
+        np.add.at(exits, (arms.leaving[2], self.columns[arms.wall[arms.leaving]]), leaving)
+        for wall in self.holding:
+            if (rate := problem.sides[wall.name].rate) is not None:
+                points, spread = self.surface(wall)
+                values = self.finite(rate.at(problem.variables, points, t), points, f"absorption rate at {wall.name}")
+                if (values < 0).any():
+                    raise ModelError(f"The absorption rate at {wall.name} is negative. It must be 0 or more.")
+                exits[:, problem.exits.index(wall.name)] += spread @ values
+        if KILLING in problem.exits:
+            exits[:, -1] = self.average(lambda x: self.coefficients.killing_at(x, t), "killing rate")
+        targets = self._states[arms.keys].reshape(-1, self.size).T
+        rates = np.where(arms.wall < 0, rates, 0).reshape(-1, self.size).T
+        kept = (targets >= 0) & (rates > 0)
+        rows = np.append(0, np.cumsum(kept.sum(1)))
+        matrix = sp.csr_array((rates[kept], targets[kept], rows), shape=(self.size, self.size))
+        return Chain(matrix, exits, self.index), leaving
+
+    @cached_property
+    def _quarters(self) -> tuple[np.ndarray, np.ndarray]:
+        """The middles (d, 2^d, m) of the parts of each node's volume that lie in different cells, and their shares."""
+        signs = np.array(list(product((-1, 1), repeat=len(self.index)))).T[:, :, None]
+        steps = self.frame.position(self.index[:, None] + signs) - self.points[:, None]
+        points = (self.points[:, None] + steps / 4).reshape(len(signs), -1)
+        sizes = np.abs(steps).prod(0)
+        return self.frame.inside(points, mirror=True).reshape(steps.shape), sizes / sizes.sum(0)
+
+    def average(self, function: Field, what: str) -> np.ndarray:
+        """Return the mean of a function around each state. It stays second order across a jump at a node."""
+        points, shares = self._quarters
+        return (self.finite(function(points), points, what) * shares).sum(0)
+
+    def around(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes of the space (2^d, m) around points, and weights that interpolate linearly."""
+        slanted = any(wall.axis is None for wall in self.holding)
+        return corners(self.frame.axes, points, self.frame.rising if slanted else None)
+
+    def surface(self, wall: Wall) -> tuple[np.ndarray, sp.csr_array]:
+        """Return points on a wall, and the matrix that turns a flux density there into a rate at each state."""
+        if wall not in self._surfaces:
+            points, lengths = wall.quadrature([axis.nodes for axis in self.frame.axes], ends_of(wall, self.all_walls))
+            nodes, weights = self.around(points)
+            states = self.state_of[nodes]
+            found = np.nonzero((states >= 0) & (weights > 0))
+            entries = (weights * lengths)[found] / self.volumes[states[found]]
+            matrix = sp.csr_array((entries, (states[found], found[1])), shape=(self.size, lengths.size))
+            self._surfaces[wall] = self.frame.inside(points), matrix
+        return self._surfaces[wall]
+
+    @cached_property
+    def _surfaces(self) -> dict[Wall, tuple[np.ndarray, sp.csr_array]]:
+        return {}
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """For each node of the space, the number of the nearest absorbing wall, if there is any."""
+        nodes = self.frame.space.nodes
+        return np.argmax([wall.height(nodes) for wall in self.absorbing] or [0 * nodes[0]], axis=0)
+
+    @cached_property
+    def dead(self) -> np.ndarray:
+        """Which nodes of the space lie on an absorbing wall, or beyond it."""
+        nodes = self.frame.space.nodes
+        return np.any([wall.height(nodes) >= 0 for wall in self.absorbing] or [np.isnan(nodes[0])], axis=0)
+
+    def on_grid(self, values: np.ndarray) -> np.ndarray:
+        """Move values (..., m) from the states to the nodes of the space, with NaN at those that are not states."""
+        return np.where(self.state_of >= 0, values[..., self.state_of], np.nan)
