@@ -1,9 +1,10 @@
 """Sets of states of a jump process: where it starts, how it moves, and what it can reach."""
 
 from .dynamics import BEFORE, RUNNING, UNTIL, Dynamics
-from .reach import TooManyStates, grow, reachable
+from .reach import TooManyStates, grow, neighbours, reachable
 from .start import lattice_start
 from .states import Lattice
+from .widen import widen
 from .window import Window
 
 __all__ = [
@@ -16,5 +17,7 @@ __all__ = [
     "Window",
     "grow",
     "lattice_start",
+    "neighbours",
     "reachable",
+    "widen",
 ]

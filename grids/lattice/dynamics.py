@@ -98,10 +98,10 @@ class Dynamics:
         """Return where a move leads from states at which it can fire, after any intervention that it sets off."""
         reached = states + self.jumps[move][:, None]
         if self.triggers:
-            self._intervene(states, reached, t)
+            self.intervene(states, reached, t)
         return reached
 
-    def _intervene(self, states: np.ndarray, reached: np.ndarray, t: float) -> None:
+    def intervene(self, states: np.ndarray, reached: np.ndarray, t: float) -> None:
         """Apply triggered interventions to `reached` in place. One may set off another, but each fires once."""
         conditions = [(event, event.when) for event in self.triggers if event.when is not None]
         held = np.array([self.holds(when, states, t) for _, when in conditions])

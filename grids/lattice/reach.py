@@ -40,7 +40,7 @@ def reachable(dynamics: Dynamics, starts: np.ndarray, window: Window, limit: flo
     candidates = Lattice(states if window.keep is None else states.compress(window.keep(states), axis=1), ordered=True)
     if (candidates.index(starts) < 0).any():
         candidates = candidates.union(Lattice(starts))
-    found = _search(dynamics, candidates, candidates.index(starts))
+    found = search(dynamics, candidates, candidates.index(starts))
     if found.size > limit:
         raise TooManyStates(found.size)
     return found
@@ -57,7 +57,7 @@ def grow(
     """Return `lattice` with the new states that lie within `steps` moves of `seeds`, which are states of it."""
     known, front, count, taken = [lattice], seeds, lattice.size, 0
     while front.shape[1] and len(dynamics.jumps) and (steps is None or taken < steps):
-        front = _neighbours(dynamics, front)
+        front, _ = neighbours(dynamics, front)
         if window is not None:
             front = front.compress(window.contains(front), axis=1)
         for part in reversed(known):
@@ -72,10 +72,11 @@ def grow(
     return lattice.union(*known[1:])
 
 
-def _neighbours(dynamics: Dynamics, states: np.ndarray) -> np.ndarray:
+def neighbours(dynamics: Dynamics, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each possible move leads, and the position of the state that it comes from."""
     firing = dynamics.possible(states)
     moved = [dynamics.targets(states.compress(row, axis=1), move, dynamics.now) for move, row in enumerate(firing)]
-    return np.concatenate(moved, axis=1)
+    return np.concatenate(moved, axis=1), np.nonzero(firing)[1]
 
 
 def _axes(dynamics: Dynamics, starts: np.ndarray, window: Window) -> list[range]:
@@ -99,7 +100,7 @@ def _array(axis: range) -> np.ndarray:
     return np.arange(axis.start, axis.stop, axis.step, dtype=np.int64)
 
 
-def _search(dynamics: Dynamics, candidates: Lattice, origins: np.ndarray) -> Lattice:
+def search(dynamics: Dynamics, candidates: Lattice, origins: np.ndarray) -> Lattice:
     """Search the graph of moves among the candidates. Node n is an extra root that leads to every origin."""
     size, moves = candidates.size, len(dynamics.jumps)
     if dynamics.triggers:  # an intervention may be undefined at states that are never reached

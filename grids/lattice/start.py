@@ -102,7 +102,9 @@ def _labelled(initial: Any, variables: tuple[str, ...], species: tuple[str, ...]
 def _likeliest(network: Network, counts: dict[str, np.ndarray], weights: np.ndarray, initial: Any) -> dict[str, int]:
     """Return the likeliest state in all the species. It fixes the conserved totals."""
     mode = int(weights.argmax())
-    state = {name: int(values[mode]) for name, values in counts.items() if name in (*network.counted, *network.variables)}
+    state = {
+        name: int(values[mode]) for name, values in counts.items() if name in (*network.counted, *network.variables)
+    }
     if any(name not in counts for name in network.variables if name in network.counted):
         return state
     states = np.array([counts.get(name, np.full(len(weights), start)) for name, start in _starts(network)])
@@ -128,8 +130,6 @@ def _check_states(network: Network, states: np.ndarray, counts: dict[str, np.nda
     allowed = network.allowed.at(network.variables, states) != 0
     if not allowed.all():
         state = network.describe(states[:, allowed.argmin()])
-            f"{name} = {count}" for name, count in zip(network.variables, states[:, allowed.argmin()], strict=True)
-        )
         raise ModelError(
             f"The initial distribution has mass at {state}, which the model's constraints or conserved totals rule "
             "out. Check its shape: an array is indexed by count, from 0."

@@ -14,12 +14,11 @@ PATH_PACE, SEED_PACE = 0.15, 0.6
 
 @dataclass(frozen=True)
 class Flow:
-    """Where each point went, (d, m), whether an end stopped it, and the box that its path filled."""
+    """Where each point went, (d, m), whether an end stopped it, and the path of the first, (d, k)."""
 
     points: np.ndarray
     stopped: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
+    path: np.ndarray
 
 
 def linearise(dynamics: Dynamics, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -44,7 +43,7 @@ def linearise(dynamics: Dynamics, points: np.ndarray) -> tuple[np.ndarray, np.nd
 def follow(dynamics: Dynamics, start: np.ndarray, seeds: np.ndarray, pace: np.ndarray | float = SEED_PACE) -> Flow:
     """Follow the flow from each seed by linearly implicit steps, until it rests, meets an end or runs off."""
     points = seeds.astype(float)
-    lower, upper = points.copy(), points.copy()
+    path = [points[:, 0].copy()]
     pace = np.broadcast_to(pace, points.shape[1])
     stopped = ended(dynamics, start, points)
     spans = np.zeros(points.shape[1])
@@ -54,10 +53,11 @@ def follow(dynamics: Dynamics, start: np.ndarray, seeds: np.ndarray, pace: np.nd
             break
         moved, spans[live], resting = _step(dynamics, points[:, live], spans[live], pace[live])
         points[:, live] = moved
-        lower, upper = np.minimum(lower, points), np.maximum(upper, points)
+        if (np.abs(points[:, 0] - path[-1]) > 2 + 0.3 * path[-1]).any():
+            path.append(points[:, 0].copy())
         stopped[live] = ended(dynamics, start, moved)
         live = live[~(resting | stopped[live] | (moved.max(axis=0) > 30 * FAR))]
-    return Flow(points, stopped, lower, upper)
+    return Flow(points, stopped, np.column_stack([*path, points[:, 0]]))
 
 
 def ended(dynamics: Dynamics, start: np.ndarray, points: np.ndarray) -> np.ndarray:

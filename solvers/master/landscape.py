@@ -6,6 +6,7 @@ from enum import Enum
 import numpy as np
 
 from ...grids.lattice import Dynamics
+from ...models.state_space import StateSpace
 from .flow import linearise
 
 
@@ -50,12 +51,21 @@ class Well:
         reach = np.sqrt(2 * depth * variance)
         return self.centre - reach, self.centre + reach + depth * dispersion / 2
 
+    def height(self, states: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """Return roughly the log of the factor by which the law has fallen at each state, along the marked axes."""
+        centre = self.centre[axes, None] + 0.25
+        covariance = np.diag(self.centre + 1) if self.covariance is None else self.covariance
+        # The power 2/3 makes a Poisson law close to Gaussian far into both of its tails.
+        offsets = 1.5 * centre * (np.cbrt((states[axes] + 0.25) / centre) ** 2 - 1)
+        precision = np.linalg.pinv(covariance[np.ix_(axes, axes)] + 0.25 * np.eye(len(centre)))
+        return (offsets * (precision @ offsets)).sum(axis=0) / 2
+
 
 @dataclass(frozen=True)
 class Landscape:
     """The landmarks of a process. Sets of points are (d, k).
 
-    `lower` and `upper` bound all the states. `path` holds corners of the deterministic path from the start. `marks`
+    `lower` and `upper` bound all the states. `path` holds points along the deterministic path from the start. `marks`
     are where ends and triggers switch. `traps` lie on boundaries that the process cannot leave. `runaway` is a state
     from which it escapes. The last three fields are known for one species only.
     """
@@ -72,10 +82,10 @@ class Landscape:
     infinite_variance: bool = False
     overflow: float = np.inf  # the count from which rates are too large to use
 
-    @property
-    def open(self) -> bool:
-        """Whether a path that crosses the rim of a window is better counted as lost than turned back."""
-        return self.fate in (Fate.ESCAPES, Fate.UNKNOWN)
+    def escape_text(self, space: StateSpace) -> str:
+        """Say how the process escapes."""
+        how = "explode to infinity in a finite time" if self.explodes else "grow without bound"
+        return f"the counts can {how}" + ("" if self.runaway is None else f", as from {space.describe(self.runaway)}")
 
 
 def _lyapunov(jacobian: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -27,3 +27,12 @@ def add_errors(draft: Draft, truncation: float, solver: float) -> None:
     """Add the error from the window, and the total with that of the linear algebra."""
     draft.add("truncation_error", float(truncation))
     draft.add("error_estimate", float(truncation + solver))
+
+
+def note_accuracy(draft: Draft, componentwise: bool) -> None:
+    """Say so if the linear algebra could not keep every entry to full relative accuracy."""
+    if not componentwise:
+        draft.notes.append(
+            "The chain was too large to factorise and was solved by iteration. Entries far below the largest do not "
+            "have full relative accuracy."
+        )

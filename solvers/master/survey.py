@@ -6,7 +6,7 @@ import numpy as np
 
 from ...grids.lattice import Dynamics
 from . import scan
-from .flow import PATH_PACE, SEED_PACE, Flow, ended, follow, linearise
+from .flow import PATH_PACE, SEED_PACE, follow, linearise
 from .landscape import Fate, Landscape, Well
 from .setting import Setting
 from .thresholds import FAR, thresholds
@@ -40,7 +40,7 @@ def survey(setting: Setting) -> Landscape:
         lower,
         upper,
         fate,
-        path=start[:, None] if distant[0] else _corners(flow),
+        path=start[:, None] if distant[0] else flow.path,
         marks=thresholds(dynamics, start),
         traps=_traps(dynamics, lower, upper, generic),
         wells=wells,
@@ -78,10 +78,6 @@ def is_finite(setting: Setting, lower: np.ndarray, upper: np.ndarray) -> bool:
         and firing[dynamics.jumps.sum(axis=1) > 0].any()
         and (firing & (dynamics.jumps @ (seeds > DISTANT) > 0)).any()
     )
-
-
-def _corners(flow: Flow) -> np.ndarray:
-    return np.column_stack([flow.lower[:, 0], flow.upper[:, 0]])
 
 
 def _seeds(
@@ -158,9 +154,12 @@ def _traps(dynamics: Dynamics, lower: np.ndarray, upper: np.ndarray, generic: np
     return states[:, (at_lower | at_upper).any(axis=0) & ~(firing & leaving).any(axis=0)]
 
 
-def comes_back(setting: Setting, state: np.ndarray) -> bool:
-    """Return whether the flow from a state stays near, rather than running off."""
-    start, points = setting.likeliest_start.astype(float), state[:, None].astype(float)
-    return bool(
-        ended(setting.dynamics, start, points)[0] or follow(setting.dynamics, start, points).points.max() < DISTANT
-    )
+def returning(setting: Setting, states: np.ndarray) -> np.ndarray:
+    """Mark the states of a rim from which the flow comes back, or meets an end, rather than running off."""
+    dynamics = setting.dynamics
+    if on_a_line(dynamics):  # the window holds every well, so beyond it there is nothing to come back to
+        return np.zeros(states.shape[1], dtype=bool)
+    cells = np.ceil(3 * np.log1p(states))
+    _, first, cell = np.unique(cells, axis=1, return_index=True, return_inverse=True)
+    flow = follow(dynamics, setting.likeliest_start.astype(float), states[:, first])
+    return (flow.stopped | (flow.points.max(axis=0) < DISTANT))[cell.ravel()]

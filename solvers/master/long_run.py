@@ -1,0 +1,83 @@
+"""The long-run law."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ...results.draft import Draft
+from .. import chains
+from ..chains.classes import closed_classes
+from ..request import Request
+from .landscape import Fate, Landscape
+from .probe import Probe
+from .report import add_errors, add_law, lattice_draft, note_accuracy
+from .setting import Setting
+from .system import System
+from .truncation import Question, solve
+
+
+@dataclass(frozen=True)
+class Limit:
+    law: np.ndarray
+    log_law: np.ndarray
+    classes: int
+    error: float
+    componentwise: bool
+
+
+class Stationary(Question[Limit]):
+    from_start = False
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+    def check(self, setting: Setting, landscape: Landscape) -> None:
+        if landscape.fate is Fate.ESCAPES:
+            raise ModelError(
+                f"There is no stationary law: {landscape.escape_text(setting.network)}. extinction_probability gives "
+                "the chance that it ends instead, and evolve the law at any time. A constraint would bound it."
+            )
+        if landscape.fate is Fate.LINGERS and not landscape.traps.size:
+            raise ModelError(
+                "There is no stationary law: the process is critical, and its law spreads for ever. Use evolve for "
+                "the law at any time, or bound the counts with a constraint."
+            )
+
+    def core(self, system: System, landscape: Landscape) -> System | None:
+        """With only one place to end up, the way there does not matter."""
+        closed, labels = closed_classes(system.whole), system.whole.classes[1]
+        if closed.sum() > 1 or landscape.fate is Fate.UNKNOWN:
+            return system
+        inside = closed[labels]
+        return system.select(inside) if system.rim[inside].any() else None
+
+    def solve(self, system: System, probe: Probe | None) -> Limit:
+        if system.whole.classes[0] == 1 and probe is not None and len(probe.pins) == 1:
+            # Excursions from one state spend their time in proportion to the stationary law.
+            law, factors = probe.occupations[0].normalised(), probe.factors
+            return Limit(law.floats(), law.log(), 1, factors.error, factors.componentwise)
+        start = system.start if system.whole.classes[0] > 1 else np.full(system.start.size, 1 / system.start.size)
+        limit = chains.long_run(system.whole, start, self.request.memory)
+        return Limit(limit.law, limit.log_law, limit.classes, limit.error, limit.componentwise)
+
+
+def stationary(request: Request) -> Draft:
+    solved = solve(request, Stationary(request))
+    system, limit = solved.system, solved.answer
+    draft = lattice_draft(request, system.space, system.states)
+    add_law(draft, system.space, system.states, limit.law, t=solved.now)
+    draft.field("log10_probability", limit.log_law / math.log(10), fill=-np.inf)
+    draft.add("unique", np.int8(limit.classes == 1))
+    add_errors(draft, solved.error, limit.error)
+    if limit.classes > 1:
+        draft.notes.append(
+            f"The stationary law is not unique: the process can end up in {limit.classes} closed classes of states. "
+            "This is the limit from the given start."
+        )
+    elif system.running.any() and not system.running.all():
+        draft.notes.append("The process ends with certainty. quasi_stationary gives its law before that.")
+    note_accuracy(draft, limit.componentwise)
+    solved.explain(draft)
+    return draft

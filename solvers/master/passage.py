@@ -1,0 +1,142 @@
+"""Whether the end comes, and when."""
+
+import math
+
+import numpy as np
+
+from ...grids.lattice import BEFORE, UNTIL
+from ...models.jump import JumpProcess
+from ...results.draft import Draft
+from .. import chains
+from ..chains.classes import closed_classes
+from ..request import Request
+from .landscape import Fate, Landscape
+from .probe import Probe
+from .report import add_errors, lattice_draft, note_accuracy
+from .setting import Setting
+from .system import System
+from .truncation import Question, Solved, solve
+
+_UNTIL_ALONE = np.array([True, False, False])
+
+
+class Passage(Question[chains.Passage | None]):
+    """The chance of reaching `until`, and some moments of the time. There is no answer if the start is an end."""
+
+    def __init__(self, request: Request, moments: int) -> None:
+        self.request, self.moments = request, moments
+
+    def prepared(self, setting: Setting) -> Setting:
+        return setting.without_bystanders()
+
+    def core(self, system: System, landscape: Landscape) -> System | None:
+        if not (system.ends == UNTIL).any():
+            return None
+        rivals = (system.ends == BEFORE).any() or closed_classes(system.chain).any()
+        certain = not rivals and landscape.fate in (Fate.RETURNS, Fate.LINGERS)
+        return None if certain and (not self.moments or landscape.fate is Fate.LINGERS) else system
+
+    def solve(self, system: System, probe: Probe | None) -> chains.Passage | None:
+        if not system.running.any():
+            return None
+        request = self.request
+        return chains.passage(system.chain, _UNTIL_ALONE, self.moments, request.conditional, request.memory)
+
+
+def extinction_probability(request: Request) -> Draft:
+    solved = solve(request, Passage(request, 0))
+    system, answer = solved.system, solved.answer
+    logs = np.zeros(0) if answer is None else answer.log_probability
+    shown = _trusted(request, solved, logs, logs)
+    draft = lattice_draft(request, system.space, system.states.compress(shown, axis=1))
+    draft.from_log("extinction_probability", _log_chance(solved))
+    draft.field("extinction_probability_by_state", np.exp(system.spread(logs, 0.0, -np.inf)[shown]), fill=np.nan)
+    return _finished(request, draft, solved)
+
+
+def extinction_time(request: Request) -> Draft:
+    solved = solve(request, Passage(request, 2))
+    system, answer = solved.system, solved.answer
+    log_chance = _log_chance(solved)
+    log_mean = log_std = -np.inf if log_chance == 0 or (request.conditional and log_chance > -np.inf) else np.inf
+    logs, shown = np.zeros(0), np.ones(system.lattice.size, bool)
+    if answer is not None:
+        logs = answer.log_mean
+        if request.conditional or not system.start[system.ends == BEFORE].any():
+            _, log_mean, log_std = answer.from_start(system.start[system.running], _arrived(system))
+        if solved.fate is Fate.LINGERS:
+            logs, log_mean, log_std = np.full(logs.size, np.inf), np.inf, np.inf
+        if solved.probe is not None and system.leaky:
+            shown = _trusted(request, solved, answer.log_probability, answer.log_probability)
+        elif solved.probe is not None:
+            chance = answer.log_probability
+            shown = _trusted(request, solved, solved.probe.log_time + chance, logs + chance)
+    if solved.landscape is not None and solved.landscape.infinite_variance:
+        log_std = np.inf
+    if not isinstance(request.model, JumpProcess) and np.isfinite(log_std):
+        # Solved in continuous time, each generation lasts an exponential time, which adds the mean to the variance.
+        with np.errstate(divide="ignore"):
+            log_std += float(np.log1p(-min(math.exp(log_mean - 2 * log_std), 1.0))) / 2
+    draft = lattice_draft(request, system.space, system.states.compress(shown, axis=1))
+    draft.from_log("mean_time", log_mean)
+    draft.from_log("std_time", log_std)
+    draft.field_from_log("mean_time_by_state", system.spread(logs, -np.inf, np.inf)[shown])
+    draft.from_log("extinction_probability", log_chance)
+    if log_mean == np.inf and log_chance > -np.inf:
+        draft.notes.append(_why_infinite(solved, log_chance))
+    elif log_std == np.inf and log_mean < np.inf:
+        draft.notes.append("The time has so heavy a tail that its variance is infinite.")
+    return _finished(request, draft, solved)
+
+
+def _arrived(system: System) -> float:
+    return float(system.start[system.ends == UNTIL].sum())
+
+
+def _log_chance(solved: Solved[chains.Passage | None]) -> float:
+    system, answer = solved.system, solved.answer
+    if answer is None:
+        return float(chains.Wide.of(_arrived(system)).log())
+    return answer.log_probability_from(system.start[system.running], _arrived(system))
+
+
+def _trusted(
+    request: Request, solved: Solved[chains.Passage | None], at_stake: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Mark the states whose values the rim leaves accurate, given the log of what a crossing puts at stake."""
+    system, probe = solved.system, solved.probe
+    if probe is None or request.grid is not None:
+        return np.ones(system.lattice.size, bool)
+    margin = math.log(max(system.lattice.shape)) if system.leaky else 0.0
+    exact = np.isinf(values)
+    errors = probe.log_exposure(at_stake) + margin - np.where(exact, 0.0, values)
+    accurate = errors <= math.log(max(request.tol, solved.error))
+    return system.spread(accurate | (values == np.inf), True, True) | (system.start > 0)
+
+
+def _why_infinite(solved: Solved[chains.Passage | None], log_chance: float) -> str:
+    if solved.fate is Fate.LINGERS:
+        return "The process is critical: its excursions to large counts are so long that the mean time is infinite."
+    chance = math.exp(log_chance)
+    amount = f"{chance:.6g}" if chance < 1 - 1e-6 else "just under 1"
+    return (
+        f"The end is reached with probability {amount}, so the mean time is infinite. conditional=True gives the time "
+        "given that it is reached."
+    )
+
+
+def _finished(request: Request, draft: Draft, solved: Solved[chains.Passage | None]) -> Draft:
+    system, answer = solved.system, solved.answer
+    add_errors(draft, np.inf if solved.misses_end else solved.error, 0.0 if answer is None else answer.error)
+    if not (system.ends == UNTIL).any() and not solved.misses_end:
+        draft.notes.append(
+            "No state that the process can reach meets until."
+            if request.until is not None
+            else "The process never comes to a state where nothing more can happen. The option until names another "
+            "end, such as the loss of one species."
+        )
+    if solved.landscape is not None and solved.fate is Fate.ESCAPES:
+        draft.notes.append(f"The process is supercritical: {solved.landscape.escape_text(system.space)}.")
+    note_accuracy(draft, answer is None or answer.componentwise)
+    solved.explain(draft)
+    return draft

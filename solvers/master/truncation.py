@@ -1,0 +1,265 @@
+"""The choice of a window for a steady question: solve whole if that is cheap, and otherwise grow until it is enough."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ...grids.lattice import Lattice, TooManyStates, Window, neighbours, widen
+from ...models.errors import ModelError
+from ...models.jump import JumpProcess
+from ...results.draft import Draft
+from ..progress import progress
+from ..request import Request
+from .first_window import first_window, whole_space
+from .landscape import Fate, Landscape
+from .probe import Probe
+from .setting import Setting
+from .structure import lacks_a_way, nearest, pins, trimmed
+from .survey import returning, survey
+from .system import System
+from .timing import settled
+
+Answer = TypeVar("Answer")
+MOST_ROUNDS = 40
+# A way that so many wider windows do not show is taken not to exist.
+SEARCHES = 2
+# An answer with a larger error than this is not worth returning when the window can grow no further.
+USABLE = 0.1
+# The most that one round adds to the window's extent, by the number of moving species.
+GROWTH = {1: 3.0, 2: 0.8, 3: 0.4}
+# From this size a window that converges too slowly to meet tol within the budget is given up.
+PATIENCE = 200_000
+
+
+class Question(Generic[Answer]):
+    """What the search for a window needs to know of a question."""
+
+    from_start = True  # whether the way from the start matters, even where there is only one place to go
+
+    def prepared(self, setting: Setting) -> Setting:
+        """Return the setting without the species that do not matter."""
+        return setting
+
+    def check(self, setting: Setting, landscape: Landscape) -> None:
+        """Refuse a process whose behaviour far out leaves the question with no answer."""
+
+    def core(self, system: System, landscape: Landscape) -> System | None:
+        """Return the part of a window that decides the answer, or None if its rim cannot change it."""
+        return system
+
+    def solve(self, system: System, probe: Probe | None) -> Answer:
+        raise NotImplementedError
+
+    def log_shares(self, answer: Answer, probe: Probe) -> np.ndarray | float:
+        """Return what the answer itself shows of the error due to each state of the rim."""
+        return -np.inf
+
+
+@dataclass
+class Solved(Generic[Answer]):
+    """An answer on a system. There is a landscape only if the system is cut from a larger one."""
+
+    system: System
+    answer: Answer
+    error: float = 0.0
+    probe: Probe | None = None
+    landscape: Landscape | None = None
+    misses_end: bool = False  # a fixed window stops short of it
+    now: float = 0.0  # a time at which the rates no longer change
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def fate(self) -> Fate:
+        return Fate.RETURNS if self.landscape is None else self.landscape.fate
+
+    def explain(self, draft: Draft) -> None:
+        draft.notes += self.notes
+        draft.cautions += self.cautions
+
+
+def solve(request: Request, question: Question[Answer]) -> Solved[Answer]:
+    """Answer a question on a window that meets the request."""
+    if not isinstance(request.model, JumpProcess):
+        from .generations import generation_system
+
+        system = generation_system(request)
+        return Solved(system, question.solve(system, None))
+    setting, earlier = settled(Setting.of(request))
+    setting = question.prepared(setting)
+    window = setting.fixed_window()
+    lattice = whole_space(setting) if window is None else _fixed_states(setting, window)
+    system = None if lattice is None else System.on(setting, lattice)
+    if system is not None and not system.rim.any():
+        solved = Solved(system, question.solve(system, None))
+    elif system is not None and window is not None:
+        solved = _on_fixed_window(setting, question, system)
+    else:
+        solved = _on_growing_window(setting, question)
+    solved.error, solved.now = solved.error + earlier, setting.dynamics.now
+    if setting.dynamics.frozen:
+        names = ", ".join(setting.network.variables[axis] for axis in setting.dynamics.frozen)
+        solved.notes.append(f"The answer does not depend on {names}, which is shown at its starting count.")
+    return solved
+
+
+def _fixed_states(setting: Setting, window: Window) -> Lattice:
+    inside = window.contains(setting.starts)
+    if not inside.all():
+        raise ModelError(
+            f"The start {setting.network.describe(setting.starts[:, inside.argmin()])} is outside the window that grid "
+            "fixes. Widen it, give another initial, or leave grid out."
+        )
+    return setting.states_in(window)
+
+
+def _measured(
+    setting: Setting, question: Question[Answer], system: System, landscape: Landscape
+) -> tuple[System, Probe | None, np.ndarray]:
+    """Return the system to solve, its probe, and the log of the error due to each state of its rim."""
+    core = question.core(system, landscape)
+    if core is None or not core.rim.any():
+        return system if core is None else core, None, np.zeros(0)
+    probe = Probe(core, pins(core, landscape), setting.request.memory)
+    if not core.leaky:
+        return core, probe, probe.log_shares(question.from_start or core.whole.classes[0] > 1)
+    rim = core.states.compress(core.rim > 0, axis=1)
+    return core, probe, probe.log_escape_shares(returning(setting, rim), 2 * math.log(2 * max(core.lattice.shape)))
+
+
+def _closed_off(system: System, landscape: Landscape) -> System:
+    return replace(system, leaky=True) if landscape.fate is Fate.ESCAPES else trimmed(system, landscape)
+
+
+def _total(log_shares: np.ndarray) -> float:
+    return float(np.exp(np.clip(log_shares, -700, 30)).sum(where=log_shares > -700))
+
+
+def _on_fixed_window(setting: Setting, question: Question[Answer], system: System) -> Solved[Answer]:
+    landscape = survey(setting)
+    question.check(setting, landscape)
+    whole = _closed_off(system, landscape)
+    system, probe, shares = _measured(setting, question, whole, landscape)
+    answer = question.solve(system, probe)
+    if probe is not None:
+        shares = np.maximum(shares, question.log_shares(answer, probe))
+    solved = Solved(system, answer, min(_total(shares), 2.0), probe, landscape)
+    for well in landscape.wells:
+        if well.covariance is not None and well.log_weight > -40 and nearest(whole.states, well.centre) is None:
+            solved.error = 2.0
+            solved.cautions.append(f"The window leaves out a well near {system.space.describe(well.centre.round())}.")
+    outside = [goal for goal in (*landscape.marks.T, *landscape.traps.T) if nearest(whole.states, goal) is None]
+    if outside and whole.running.all():
+        text = f"The window does not reach {system.space.describe(outside[0])}, where the process can end."
+        if question.from_start:
+            solved.misses_end = True
+            solved.cautions.append(f"{text} Widen it, or leave grid out.")
+        else:
+            solved.notes.append(f"{text} This is the law of the process kept inside the window.")
+    return solved
+
+
+def _on_growing_window(setting: Setting, question: Question[Answer]) -> Solved[Answer]:
+    landscape, tol = survey(setting), setting.request.tol
+    setting, lattice = _first_states(setting, question, landscape)
+    growth, searches = Growth(setting), 0
+    with progress(None, "window") as advance:
+        for round_ in range(MOST_ROUNDS):
+            system = System.on(setting, lattice)
+            if not system.rim.any():
+                return Solved(system, question.solve(system, None))
+            question.check(setting, landscape)
+            system = _closed_off(system, landscape)
+            if searches < SEARCHES and lacks_a_way(setting, system, landscape):
+                searches += 1
+                if (wider := growth.everywhere(lattice, system)) is not None:
+                    lattice = wider
+                    continue
+            system, probe, shares = _measured(setting, question, system, landscape)
+            answer = question.solve(system, probe) if _total(shares) <= tol / 2 else None
+            if answer is not None and probe is not None:
+                shares = np.maximum(shares, question.log_shares(answer, probe))
+            error = _total(shares)
+            if error <= tol / 2 or round_ == MOST_ROUNDS - 1 or (wider := growth.at(lattice, system, shares)) is None:
+                break
+            lattice, probe, answer = wider, None, None
+            advance(1)
+    if error > max(USABLE, tol):
+        setting.refuse(growth.wanted)
+    solved = Solved(system, question.solve(system, probe) if answer is None else answer, error, probe, landscape)
+    if error > tol:
+        solved.cautions.append(
+            f"The window stopped at {lattice.size:,} states, since one that meets tol would not fit the memory budget."
+        )
+    return solved
+
+
+def _first_states(setting: Setting, question: Question[Answer], landscape: Landscape) -> tuple[Setting, Lattice]:
+    """Return the first window's states. Where the start does not matter, it is moved to the only well."""
+    dynamics, wells = setting.dynamics, landscape.wells
+    one_way = len(wells) == 1 and landscape.fate is Fate.RETURNS and not (landscape.traps.size or dynamics.triggers)
+    if one_way and not question.from_start and dynamics.until is None and setting.starts.shape[1] == 1:
+        # Whole numbers of jumps keep to the start's own sublattice.
+        counts = np.linalg.lstsq(dynamics.jumps.T, wells[0].centre - setting.likeliest_start, rcond=None)[0]
+        moved = setting.starts + (np.rint(counts).astype(np.int64) @ dynamics.jumps)[:, None]
+        window = first_window(setting, landscape, from_start=False)
+        if not window.contains(setting.starts)[0] and window.contains(moved)[0] and dynamics.allows(moved)[0]:
+            setting = replace(setting, starts=moved)
+            return setting, setting.states_in(window)
+    return setting, setting.states_in(first_window(setting, landscape, from_start=True))
+
+
+class Growth:
+    """Widens a window where its rim matters, and learns from each round how far it must go to gain a digit."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.setting = setting
+        self.moving = setting.dynamics.jumps.any(axis=0)
+        self.wanted = 0.0  # the states that the window would have needed, once it can grow no further
+        self._pace = 0.2
+        self._last: tuple[float, float, int] | None = None  # log error, the fall hoped for, and size
+
+    def everywhere(self, lattice: Lattice, system: System) -> Lattice | None:
+        if lattice.size > PATIENCE:
+            return None
+        return self._widened(lattice, system, np.ones(np.count_nonzero(system.rim)), self._most(lattice) / 2)
+
+    def at(self, lattice: Lattice, system: System, log_shares: np.ndarray) -> Lattice | None:
+        """Return a wider lattice, or None if none that fits would do."""
+        tol, level = self.setting.request.tol, float(np.logaddexp.reduce(log_shares))
+        if self._last is not None:
+            before, hoped, size = self._last
+            self._pace *= float(np.clip(hoped / max(before - level, 1e-3), 1, 4))
+            if size > PATIENCE and lattice.size > 1.5 * size:
+                # Even a fall in proportion to the extent, which is the most to be hoped for, has to fit.
+                root = 1 / np.count_nonzero(self.moving)
+                slope = max(before - level, 1e-3) / (lattice.size**root - size**root)
+                self.wanted = (lattice.size**root + (level - math.log(tol)) / slope) ** (1 / root)
+                if self.wanted > self.setting.limit and before > level - 1:
+                    return None
+        excess = np.minimum(log_shares - math.log(tol / (20 * log_shares.size)), 30)
+        reach = np.minimum(self._pace * excess.max() * np.sqrt(lattice.shape), self._most(lattice))
+        self._last = level, float(excess.max()), lattice.size
+        for scale in (1, 0.3):
+            if (wider := self._widened(lattice, system, excess / excess.max(), scale * reach)) is not None:
+                return wider
+        return None
+
+    def _most(self, lattice: Lattice) -> np.ndarray:
+        longest = np.abs(self.setting.dynamics.jumps).max(axis=0)
+        return GROWTH.get(np.count_nonzero(self.moving), 0.2) * np.array(lattice.shape) + longest
+
+    def _widened(self, lattice: Lattice, system: System, shares: np.ndarray, reach: np.ndarray) -> Lattice | None:
+        rim = system.states[:, np.flatnonzero(system.rim)[shares > 0]]
+        beyond, origins = neighbours(self.setting.dynamics, rim)
+        new = system.lattice.index(beyond) < 0
+        shares = shares[shares > 0][origins[new]]
+        try:
+            return widen(
+                self.setting.dynamics, lattice, beyond[:, new], shares, reach * self.moving, self.setting.limit
+            )
+        except TooManyStates as error:
+            self.wanted = max(self.wanted, error.estimate)
+            return None

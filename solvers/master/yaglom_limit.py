@@ -1,0 +1,74 @@
+"""The quasi-stationary law."""
+
+import math
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ...results.draft import Draft
+from .. import chains
+from ..request import Request
+from .landscape import Fate, Landscape
+from .probe import Probe
+from .report import add_law, lattice_draft, note_accuracy
+from .setting import Setting
+from .system import System
+from .truncation import Question, solve
+
+
+class QuasiStationary(Question[chains.Yaglom]):
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+    def prepared(self, setting: Setting) -> Setting:
+        return setting.without_bystanders(only_counters=True)
+
+    def check(self, setting: Setting, landscape: Landscape) -> None:
+        if landscape.fate is Fate.ESCAPES:
+            reason = f"it is supercritical, and {landscape.escape_text(setting.network)}"
+        elif landscape.fate is Fate.LINGERS:
+            reason = "it is critical, and the survivors grow without bound"
+        else:
+            return
+        raise ModelError(
+            f"The process has no quasi-stationary law: {reason}. Use evolve with conditional=True for the law of the "
+            "survivors at any time, or bound the counts with a constraint."
+        )
+
+    def solve(self, system: System, probe: Probe | None) -> chains.Yaglom:
+        start = system.start[system.running]
+        if not start.any():
+            raise ModelError(
+                f"The process has already ended at its start, {system.space.describe(system.states[:, 0])}, so there "
+                "are no survivors. Give another initial."
+            )
+        return chains.quasi_stationary(system.chain, start, self.request.tol, self.request.memory)
+
+    def log_shares(self, answer: chains.Yaglom, probe: Probe) -> np.ndarray:
+        """Survivors lean further out than excursions do, by the right eigenvector."""
+        lean = answer.log_right - np.logaddexp.reduce(answer.log_law + answer.log_right)
+        return (answer.log_law + np.maximum(lean, 0) + probe.log_time)[probe.rim] + probe.log_rates + math.log(2)
+
+
+def quasi_stationary(request: Request) -> Draft:
+    solved = solve(request, QuasiStationary(request))
+    system, limit = solved.system, solved.answer
+    states = system.states.compress(system.running, axis=1)
+    draft = lattice_draft(request, system.space, states)
+    add_law(draft, system.space, states, limit.law, t=solved.now)
+    draft.field("log10_probability", limit.log_law / math.log(10), fill=-np.inf)
+    draft.decay(np.nan if solved.misses_end else limit.log_rate)
+    law_error = solved.error + limit.law_error
+    time_error = np.inf if solved.misses_end else solved.error + limit.rate_error
+    draft.add("truncation_error", solved.error)
+    draft.add("law_error", law_error)
+    draft.add("mean_time_error", time_error)
+    draft.add("error_estimate", max(law_error, time_error))
+    if limit.log_rate == -np.inf and not solved.misses_end:
+        draft.notes.append(
+            "The process can go on for ever, so this is the long-run law of the paths that do, and the decay rate is "
+            "0. The option until names an end, such as the loss of one species."
+        )
+    note_accuracy(draft, limit.componentwise)
+    solved.explain(draft)
+    return draft
