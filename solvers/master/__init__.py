@@ -29,7 +29,7 @@ def __getattr__(question: str) -> Callable[[Request], Any]:
 
     def answer(request: Request) -> Any:
         in_generations = _MODULES[question] == "transient" and not isinstance(request.model, JumpProcess)
-        module = "generations" if in_generations else _MODULES[question]
+        module = "powers" if in_generations else _MODULES[question]
         return getattr(importlib.import_module(f".{module}", __name__), question)(request)
 
     return answer

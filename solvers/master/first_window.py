@@ -15,7 +15,7 @@ WHOLE_BEYOND = 30_000
 BOX = {1: math.inf, 2: 60_000, 3: 10_000}
 MOST_HUBS = 6
 # On a line states cost next to nothing, and spare ones save a second round.
-LINE_MARGIN = 100
+LINE_MARGIN = 200
 
 
 def whole_space(setting: Setting) -> Lattice | None:

@@ -12,10 +12,11 @@ from ..chains.classes import closed_classes
 from ..request import Request
 from .landscape import Fate, Landscape
 from .probe import Probe
+from .question import Question
 from .report import add_errors, add_law, lattice_draft, note_accuracy
 from .setting import Setting
 from .system import System
-from .truncation import Question, solve
+from .truncation import solve
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,6 @@ class Limit:
 
 class Stationary(Question[Limit]):
     from_start = False
-
-    def __init__(self, request: Request) -> None:
-        self.request = request
 
     def check(self, setting: Setting, landscape: Landscape) -> None:
         if landscape.fate is Fate.ESCAPES:
@@ -70,7 +68,7 @@ def stationary(request: Request) -> Draft:
     add_law(draft, system.space, system.states, limit.law, t=solved.now)
     draft.field("log10_probability", limit.log_law / math.log(10), fill=-np.inf)
     draft.add("unique", np.int8(limit.classes == 1))
-    add_errors(draft, solved.error, limit.error)
+    add_errors(draft, solved.error, limit.error + solved.start_error)
     if limit.classes > 1:
         draft.notes.append(
             f"The stationary law is not unique: the process can end up in {limit.classes} closed classes of states. "

@@ -8,15 +8,18 @@ from ...grids.lattice import BEFORE, UNTIL
 from ...models.jump import JumpProcess
 from ...results.draft import Draft
 from .. import chains
-from ..chains.classes import closed_classes
+from ..chains.classes import closed_classes, leading_to
 from ..request import Request
 from .landscape import Fate, Landscape
 from .probe import Probe
+from .question import Question, Solved
 from .report import add_errors, lattice_draft, note_accuracy
 from .setting import Setting
 from .system import System
-from .truncation import Question, Solved, solve
+from .timing import Past
+from .truncation import solve
 
+Hitting = Solved[chains.Passage | None]
 _UNTIL_ALONE = np.array([True, False, False])
 
 
@@ -24,7 +27,8 @@ class Passage(Question[chains.Passage | None]):
     """The chance of reaching `until`, and some moments of the time. There is no answer if the start is an end."""
 
     def __init__(self, request: Request, moments: int) -> None:
-        self.request, self.moments = request, moments
+        super().__init__(request)
+        self.moments = moments
 
     def prepared(self, setting: Setting) -> Setting:
         return setting.without_bystanders()
@@ -49,34 +53,29 @@ def extinction_probability(request: Request) -> Draft:
     logs = np.zeros(0) if answer is None else answer.log_probability
     shown = _trusted(request, solved, logs, logs)
     draft = lattice_draft(request, system.space, system.states.compress(shown, axis=1))
-    draft.from_log("extinction_probability", _log_chance(solved))
+    log_chance = _log_chance(solved)
+    draft.from_log("extinction_probability", log_chance)
     draft.field("extinction_probability_by_state", np.exp(system.spread(logs, 0.0, -np.inf)[shown]), fill=np.nan)
-    return _finished(request, draft, solved)
+    error = solved.start_error * math.exp(min(-log_chance, 700)) if log_chance > -np.inf else 0.0
+    return _finished(request, draft, solved, error)
 
 
 def extinction_time(request: Request) -> Draft:
     solved = solve(request, Passage(request, 2))
-    system, answer = solved.system, solved.answer
-    log_chance = _log_chance(solved)
-    log_mean = log_std = -np.inf if log_chance == 0 or (request.conditional and log_chance > -np.inf) else np.inf
-    logs, shown = np.zeros(0), np.ones(system.lattice.size, bool)
-    if answer is not None:
-        logs = answer.log_mean
-        if request.conditional or not system.start[system.ends == BEFORE].any():
-            _, log_mean, log_std = answer.from_start(system.start[system.running], _arrived(system))
-        if solved.fate is Fate.LINGERS:
-            logs, log_mean, log_std = np.full(logs.size, np.inf), np.inf, np.inf
-        if solved.probe is not None and system.leaky:
-            shown = _trusted(request, solved, answer.log_probability, answer.log_probability)
-        elif solved.probe is not None:
-            chance = answer.log_probability
-            shown = _trusted(request, solved, solved.probe.log_time + chance, logs + chance)
-    if solved.landscape is not None and solved.landscape.infinite_variance:
-        log_std = np.inf
-    if not isinstance(request.model, JumpProcess) and np.isfinite(log_std):
-        # Solved in continuous time, each generation lasts an exponential time, which adds the mean to the variance.
-        with np.errstate(divide="ignore"):
-            log_std += float(np.log1p(-min(math.exp(log_mean - 2 * log_std), 1.0))) / 2
+    system, answer, log_chance = solved.system, solved.answer, _log_chance(solved)
+    logs = np.zeros(0) if answer is None else answer.log_mean
+    log_mean, log_std = _log_moments(request, solved, log_chance)
+    shown, error = np.ones(system.lattice.size, bool), 0.0
+    if solved.fate is Fate.LINGERS or (system.leaky and not request.conditional):
+        logs = np.where(leading_to(system.chain, system.rim[system.running] > 0), np.inf, logs)
+    elif answer is not None and solved.probe is not None:
+        chance = answer.log_probability
+        at_stake, values = (chance, chance) if system.leaky else (solved.probe.log_time + chance, logs + chance)
+        shown = _trusted(request, solved, at_stake, values)
+    if solved.past is not None and log_mean < np.inf:
+        log_mean, log_std, error = _with_past(solved, solved.past, log_mean, log_std, log_chance)
+        longest = float(logs.max(where=logs < np.inf, initial=log_mean))
+        error += solved.start_error * math.exp(min(longest - log_mean - log_chance, 700)) if error else 0.0
     draft = lattice_draft(request, system.space, system.states.compress(shown, axis=1))
     draft.from_log("mean_time", log_mean)
     draft.from_log("std_time", log_std)
@@ -86,23 +85,58 @@ def extinction_time(request: Request) -> Draft:
         draft.notes.append(_why_infinite(solved, log_chance))
     elif log_std == np.inf and log_mean < np.inf:
         draft.notes.append("The time has so heavy a tail that its variance is infinite.")
-    return _finished(request, draft, solved)
+    return _finished(request, draft, solved, error)
+
+
+def _log_moments(request: Request, solved: Hitting, log_chance: float) -> tuple[float, float]:
+    """Return the logs of the mean and the standard deviation of the time from the start."""
+    system, answer = solved.system, solved.answer
+    start = system.start[system.running]
+    if log_chance == -np.inf or (system.start[system.ends == BEFORE].any() and not request.conditional):
+        return np.inf, np.inf
+    if answer is None or not start.any():
+        return -np.inf, -np.inf
+    if solved.fate is Fate.LINGERS:
+        return np.inf, np.inf
+    _, log_mean, log_std = answer.from_start(start, _arrived(system))
+    if solved.landscape is not None and solved.landscape.infinite_variance:
+        return log_mean, np.inf
+    if not isinstance(request.model, JumpProcess) and np.isfinite(log_std):
+        # Solved in continuous time, each generation lasts an exponential time, which adds the mean to the variance.
+        share = math.exp(log_mean - 2 * log_std)
+        return log_mean, log_std + math.log1p(-share) / 2 if share < 1 - 1e-15 else -np.inf
+    return log_mean, log_std
+
+
+def _with_past(
+    solved: Hitting, past: Past, log_mean: float, log_std: float, log_chance: float
+) -> tuple[float, float, float]:
+    """Add the time before the last change to the moments of the time after it. Also return the error that adds."""
+    if past.time == 0:
+        return log_mean, log_std, 0.0
+    chance, unit = math.exp(log_chance), max(log_mean, math.log(past.time))
+    late = max(1 - _arrived(solved.system) / chance, 0.0)
+    mean, std, time = (math.exp(each - unit) for each in (log_mean, log_std, math.log(past.time)))
+    early, errors = np.array(past.moments()) * np.exp(-unit * np.array([1, 2])) / chance
+    first = early[0] + late * time + mean
+    second = early[1] + late * time**2 + 2 * time * mean + mean**2 + std**2
+    with np.errstate(divide="ignore"):
+        logs = np.log([first, math.sqrt(max(second - first**2, 0))]) + unit
+    return logs[0], logs[1], errors[0] / first if first else 0.0
 
 
 def _arrived(system: System) -> float:
     return float(system.start[system.ends == UNTIL].sum())
 
 
-def _log_chance(solved: Solved[chains.Passage | None]) -> float:
+def _log_chance(solved: Hitting) -> float:
     system, answer = solved.system, solved.answer
     if answer is None:
         return float(chains.Wide.of(_arrived(system)).log())
     return answer.log_probability_from(system.start[system.running], _arrived(system))
 
 
-def _trusted(
-    request: Request, solved: Solved[chains.Passage | None], at_stake: np.ndarray, values: np.ndarray
-) -> np.ndarray:
+def _trusted(request: Request, solved: Hitting, at_stake: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Mark the states whose values the rim leaves accurate, given the log of what a crossing puts at stake."""
     system, probe = solved.system, solved.probe
     if probe is None or request.grid is not None:
@@ -114,7 +148,7 @@ def _trusted(
     return system.spread(accurate | (values == np.inf), True, True) | (system.start > 0)
 
 
-def _why_infinite(solved: Solved[chains.Passage | None], log_chance: float) -> str:
+def _why_infinite(solved: Hitting, log_chance: float) -> str:
     if solved.fate is Fate.LINGERS:
         return "The process is critical: its excursions to large counts are so long that the mean time is infinite."
     chance = math.exp(log_chance)
@@ -125,9 +159,11 @@ def _why_infinite(solved: Solved[chains.Passage | None], log_chance: float) -> s
     )
 
 
-def _finished(request: Request, draft: Draft, solved: Solved[chains.Passage | None]) -> Draft:
+def _finished(request: Request, draft: Draft, solved: Hitting, error: float) -> Draft:
     system, answer = solved.system, solved.answer
-    add_errors(draft, np.inf if solved.misses_end else solved.error, 0.0 if answer is None else answer.error)
+    add_errors(draft, np.inf if solved.misses_end else solved.error, error + (0.0 if answer is None else answer.error))
+    if solved.past is not None:
+        draft.notes.append(solved.past.note)
     if not (system.ends == UNTIL).any() and not solved.misses_end:
         draft.notes.append(
             "No state that the process can reach meets until."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -46,9 +47,12 @@ class Setting:
     def network(self) -> Network:
         return self.dynamics.network
 
-    @property
+    @cached_property
     def likeliest_start(self) -> np.ndarray:
-        return self.starts[:, self.weights.argmax()]
+        """The likeliest of the starts from which something can happen, if there are any."""
+        if len(self.weights) == 1:
+            return self.starts[:, 0]
+        return self.starts[:, (self.weights + self.dynamics.possible(self.starts).any(axis=0)).argmax()]
 
     @property
     def bytes_per_state(self) -> int:
@@ -81,7 +85,7 @@ class Setting:
         """
         network, dynamics = self.network, self.dynamics
         conditions = [each for each in (dynamics.until, dynamics.before) if each is not None]
-        for event in dynamics.triggers:
+        for event in network.events:
             conditions += [event.when] if event.when is not None else []
             conditions += [
                 new for new, name in zip(event.assignments, network.variables, strict=True) if str(new) != name

@@ -1,16 +1,20 @@
 """Which parts of a window are real. Turning moves back at the rim can make dead ends that the process does not have."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...grids.lattice import BEFORE, UNTIL
 from ..chains.classes import closed_classes, leading_to
-from .landscape import Landscape
+from .landscape import Fate, Landscape
 from .setting import Setting
 from .system import System
 
 
-def trimmed(system: System, landscape: Landscape) -> System:
-    """Drop the states from which the window has no way to an end, a well or a class that is truly closed."""
+def closed_off(system: System, landscape: Landscape) -> System:
+    """Settle the rim. It leaks if paths can escape. Otherwise the states that lead only to dead ends are dropped."""
+    if landscape.fate is Fate.ESCAPES:
+        return replace(system, leaky=True)
     count, labels = system.whole.classes
     if count == 1:
         return system

@@ -1,83 +1,31 @@
 """The choice of a window for a steady question: solve whole if that is cheap, and otherwise grow until it is enough."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Generic, TypeVar
+from dataclasses import replace
 
 import numpy as np
 
-from ...grids.lattice import Lattice, TooManyStates, Window, neighbours, widen
+from ...grids.lattice import Lattice, Window
 from ...models.errors import ModelError
 from ...models.jump import JumpProcess
-from ...results.draft import Draft
 from ..progress import progress
 from ..request import Request
 from .first_window import first_window, whole_space
+from .growth import Growth
 from .landscape import Fate, Landscape
 from .probe import Probe
+from .question import Answer, Question, Solved
 from .setting import Setting
-from .structure import lacks_a_way, nearest, pins, trimmed
+from .structure import closed_off, lacks_a_way, nearest, pins
 from .survey import returning, survey
 from .system import System
 from .timing import settled
 
-Answer = TypeVar("Answer")
 MOST_ROUNDS = 40
 # A way that so many wider windows do not show is taken not to exist.
 SEARCHES = 2
 # An answer with a larger error than this is not worth returning when the window can grow no further.
 USABLE = 0.1
-# The most that one round adds to the window's extent, by the number of moving species.
-GROWTH = {1: 3.0, 2: 0.8, 3: 0.4}
-# From this size a window that converges too slowly to meet tol within the budget is given up.
-PATIENCE = 200_000
-
-
-class Question(Generic[Answer]):
-    """What the search for a window needs to know of a question."""
-
-    from_start = True  # whether the way from the start matters, even where there is only one place to go
-
-    def prepared(self, setting: Setting) -> Setting:
-        """Return the setting without the species that do not matter."""
-        return setting
-
-    def check(self, setting: Setting, landscape: Landscape) -> None:
-        """Refuse a process whose behaviour far out leaves the question with no answer."""
-
-    def core(self, system: System, landscape: Landscape) -> System | None:
-        """Return the part of a window that decides the answer, or None if its rim cannot change it."""
-        return system
-
-    def solve(self, system: System, probe: Probe | None) -> Answer:
-        raise NotImplementedError
-
-    def log_shares(self, answer: Answer, probe: Probe) -> np.ndarray | float:
-        """Return what the answer itself shows of the error due to each state of the rim."""
-        return -np.inf
-
-
-@dataclass
-class Solved(Generic[Answer]):
-    """An answer on a system. There is a landscape only if the system is cut from a larger one."""
-
-    system: System
-    answer: Answer
-    error: float = 0.0
-    probe: Probe | None = None
-    landscape: Landscape | None = None
-    misses_end: bool = False  # a fixed window stops short of it
-    now: float = 0.0  # a time at which the rates no longer change
-    notes: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
-
-    @property
-    def fate(self) -> Fate:
-        return Fate.RETURNS if self.landscape is None else self.landscape.fate
-
-    def explain(self, draft: Draft) -> None:
-        draft.notes += self.notes
-        draft.cautions += self.cautions
 
 
 def solve(request: Request, question: Question[Answer]) -> Solved[Answer]:
@@ -87,10 +35,9 @@ def solve(request: Request, question: Question[Answer]) -> Solved[Answer]:
 
         system = generation_system(request)
         return Solved(system, question.solve(system, None))
-    setting, earlier = settled(Setting.of(request))
-    setting = question.prepared(setting)
+    setting, past = settled(question.prepared(Setting.of(request)))
     window = setting.fixed_window()
-    lattice = whole_space(setting) if window is None else _fixed_states(setting, window)
+    lattice = whole_space(setting) if window is None else fixed_states(setting, window)
     system = None if lattice is None else System.on(setting, lattice)
     if system is not None and not system.rim.any():
         solved = Solved(system, question.solve(system, None))
@@ -98,14 +45,14 @@ def solve(request: Request, question: Question[Answer]) -> Solved[Answer]:
         solved = _on_fixed_window(setting, question, system)
     else:
         solved = _on_growing_window(setting, question)
-    solved.error, solved.now = solved.error + earlier, setting.dynamics.now
+    solved.setting, solved.past = setting, past
     if setting.dynamics.frozen:
         names = ", ".join(setting.network.variables[axis] for axis in setting.dynamics.frozen)
         solved.notes.append(f"The answer does not depend on {names}, which is shown at its starting count.")
     return solved
 
 
-def _fixed_states(setting: Setting, window: Window) -> Lattice:
+def fixed_states(setting: Setting, window: Window) -> Lattice:
     inside = window.contains(setting.starts)
     if not inside.all():
         raise ModelError(
@@ -129,10 +76,6 @@ def _measured(
     return core, probe, probe.log_escape_shares(returning(setting, rim), 2 * math.log(2 * max(core.lattice.shape)))
 
 
-def _closed_off(system: System, landscape: Landscape) -> System:
-    return replace(system, leaky=True) if landscape.fate is Fate.ESCAPES else trimmed(system, landscape)
-
-
 def _total(log_shares: np.ndarray) -> float:
     return float(np.exp(np.clip(log_shares, -700, 30)).sum(where=log_shares > -700))
 
@@ -140,7 +83,7 @@ def _total(log_shares: np.ndarray) -> float:
 def _on_fixed_window(setting: Setting, question: Question[Answer], system: System) -> Solved[Answer]:
     landscape = survey(setting)
     question.check(setting, landscape)
-    whole = _closed_off(system, landscape)
+    whole = closed_off(system, landscape)
     system, probe, shares = _measured(setting, question, whole, landscape)
     answer = question.solve(system, probe)
     if probe is not None:
@@ -171,7 +114,7 @@ def _on_growing_window(setting: Setting, question: Question[Answer]) -> Solved[A
             if not system.rim.any():
                 return Solved(system, question.solve(system, None))
             question.check(setting, landscape)
-            system = _closed_off(system, landscape)
+            system = closed_off(system, landscape)
             if searches < SEARCHES and lacks_a_way(setting, system, landscape):
                 searches += 1
                 if (wider := growth.everywhere(lattice, system)) is not None:
@@ -209,57 +152,3 @@ def _first_states(setting: Setting, question: Question[Answer], landscape: Lands
             setting = replace(setting, starts=moved)
             return setting, setting.states_in(window)
     return setting, setting.states_in(first_window(setting, landscape, from_start=True))
-
-
-class Growth:
-    """Widens a window where its rim matters, and learns from each round how far it must go to gain a digit."""
-
-    def __init__(self, setting: Setting) -> None:
-        self.setting = setting
-        self.moving = setting.dynamics.jumps.any(axis=0)
-        self.wanted = 0.0  # the states that the window would have needed, once it can grow no further
-        self._pace = 0.2
-        self._last: tuple[float, float, int] | None = None  # log error, the fall hoped for, and size
-
-    def everywhere(self, lattice: Lattice, system: System) -> Lattice | None:
-        if lattice.size > PATIENCE:
-            return None
-        return self._widened(lattice, system, np.ones(np.count_nonzero(system.rim)), self._most(lattice) / 2)
-
-    def at(self, lattice: Lattice, system: System, log_shares: np.ndarray) -> Lattice | None:
-        """Return a wider lattice, or None if none that fits would do."""
-        tol, level = self.setting.request.tol, float(np.logaddexp.reduce(log_shares))
-        if self._last is not None:
-            before, hoped, size = self._last
-            self._pace *= float(np.clip(hoped / max(before - level, 1e-3), 1, 4))
-            if size > PATIENCE and lattice.size > 1.5 * size:
-                # Even a fall in proportion to the extent, which is the most to be hoped for, has to fit.
-                root = 1 / np.count_nonzero(self.moving)
-                slope = max(before - level, 1e-3) / (lattice.size**root - size**root)
-                self.wanted = (lattice.size**root + (level - math.log(tol)) / slope) ** (1 / root)
-                if self.wanted > self.setting.limit and before > level - 1:
-                    return None
-        excess = np.minimum(log_shares - math.log(tol / (20 * log_shares.size)), 30)
-        reach = np.minimum(self._pace * excess.max() * np.sqrt(lattice.shape), self._most(lattice))
-        self._last = level, float(excess.max()), lattice.size
-        for scale in (1, 0.3):
-            if (wider := self._widened(lattice, system, excess / excess.max(), scale * reach)) is not None:
-                return wider
-        return None
-
-    def _most(self, lattice: Lattice) -> np.ndarray:
-        longest = np.abs(self.setting.dynamics.jumps).max(axis=0)
-        return GROWTH.get(np.count_nonzero(self.moving), 0.2) * np.array(lattice.shape) + longest
-
-    def _widened(self, lattice: Lattice, system: System, shares: np.ndarray, reach: np.ndarray) -> Lattice | None:
-        rim = system.states[:, np.flatnonzero(system.rim)[shares > 0]]
-        beyond, origins = neighbours(self.setting.dynamics, rim)
-        new = system.lattice.index(beyond) < 0
-        shares = shares[shares > 0][origins[new]]
-        try:
-            return widen(
-                self.setting.dynamics, lattice, beyond[:, new], shares, reach * self.moving, self.setting.limit
-            )
-        except TooManyStates as error:
-            self.wanted = max(self.wanted, error.estimate)
-            return None

@@ -10,16 +10,14 @@ from .. import chains
 from ..request import Request
 from .landscape import Fate, Landscape
 from .probe import Probe
+from .question import Question
 from .report import add_law, lattice_draft, note_accuracy
 from .setting import Setting
 from .system import System
-from .truncation import Question, solve
+from .truncation import solve
 
 
 class QuasiStationary(Question[chains.Yaglom]):
-    def __init__(self, request: Request) -> None:
-        self.request = request
-
     def prepared(self, setting: Setting) -> Setting:
         return setting.without_bystanders(only_counters=True)
 
@@ -58,7 +56,9 @@ def quasi_stationary(request: Request) -> Draft:
     add_law(draft, system.space, states, limit.law, t=solved.now)
     draft.field("log10_probability", limit.log_law / math.log(10), fill=-np.inf)
     draft.decay(np.nan if solved.misses_end else limit.log_rate)
-    law_error = solved.error + limit.law_error
+    # Only where the survivors divide between classes does the limit depend on the start.
+    divided = solved.start_error / system.start[system.running].sum() if system.chain.classes[0] > 1 else 0.0
+    law_error = solved.error + limit.law_error + divided
     time_error = np.inf if solved.misses_end else solved.error + limit.rate_error
     draft.add("truncation_error", solved.error)
     draft.add("law_error", law_error)

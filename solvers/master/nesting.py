@@ -1,0 +1,53 @@
+"""Answers whose truncation error is found by solving again on wider windows."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ..request import Request
+from .growth import Growth
+from .landscape import Fate, Landscape
+from .probe import Probe
+from .question import Question, Solved
+from .structure import closed_off
+from .system import System
+from .truncation import solve
+
+Answer = TypeVar("Answer")
+
+
+class Listing(Question[None]):
+    """Asks only for a window that holds the long-run law, and the ways to the ends."""
+
+    def core(self, system: System, landscape: Landscape) -> System | None:
+        return system if landscape.fate in (Fate.RETURNS, Fate.ESCAPES) else None
+
+    def solve(self, system: System, probe: Probe | None) -> None:
+        return None
+
+
+def compared(
+    request: Request, compute: Callable[[Solved[None], System], Answer], distance: Callable[[Answer, Answer], float]
+) -> tuple[Solved[None], Answer]:
+    """Return the first window, with the error of the answer, and the answer on the widest that was needed."""
+    first = solve(request, Listing(request))
+    system = first.system
+    answer = compute(first, system)
+    if first.setting is None or first.landscape is None:
+        return first, answer
+    growth, errors = Growth(first.setting), [np.inf]
+    while errors[-1] > request.tol / 2 and (lattice := growth.everywhere(system.lattice, system)) is not None:
+        wider = closed_off(System.on(first.setting, lattice), first.landscape)
+        other = compute(first, wider)
+        errors.append(distance(answer, other))
+        if request.grid is not None:
+            break
+        system, answer = wider, other
+        if not system.rim.any():
+            errors.append(0.0)
+    if len(errors) > 1:
+        first.error = errors[-1] if request.grid is None else 2 * errors[-1]
+    elif system.rim.any():
+        first.cautions.append("The window is too large to check against a wider one, so its error is that of a law.")
+    return first, answer

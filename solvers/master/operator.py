@@ -1,0 +1,67 @@
+"""The generator itself, and its slowest modes."""
+
+import numpy as np
+from scipy import sparse
+
+from ...models.errors import ModelError
+from ...models.jump import JumpProcess
+from ...results.draft import Draft
+from .. import chains
+from ..chains.classes import closed_classes
+from ..request import Request
+from .nesting import Listing, compared
+from .question import Solved
+from .report import add_errors, lattice_draft
+from .setting import Setting
+from .system import System
+from .timing import require_constant
+from .truncation import fixed_states, solve
+
+
+def generator(request: Request) -> tuple[sparse.csr_array, dict[str, np.ndarray]]:
+    require_constant(request)
+    setting = Setting.of(request) if isinstance(request.model, JumpProcess) else None
+    if setting is not None and (window := setting.fixed_window()) is not None:
+        system = System.on(setting, fixed_states(setting, window))
+    else:
+        system = solve(request, Listing(request)).system
+    matrix = sparse.csr_array(-chains.Chain(system.rates, system.rim).matrix())
+    matrix.eliminate_zeros()
+    return matrix, dict(zip(system.space.variables, system.states, strict=True))
+
+
+def relaxation_modes(request: Request) -> Draft:
+    require_constant(request)
+
+    def compute(_: Solved[None], system: System) -> tuple[System, chains.Modes]:
+        if not system.running.any():
+            raise ModelError("The process has already ended at its start, so nothing relaxes. Give another initial.")
+        still = int(closed_classes(system.chain).sum())
+        modes = chains.slow_modes(system.chain, (request.count or 1) + still, request.memory)
+        return system, chains.Modes(modes.rates[still:], modes.left[still:], modes.right[still:], modes.error)
+
+    solved, (system, modes) = compared(request, compute, lambda one, other: _distance(one[1].rates, other[1].rates))
+    draft = lattice_draft(request, system.space, system.states.compress(system.running, axis=1))
+    draft.coordinate("mode", np.arange(1, modes.rates.size + 1))
+    draft.add("relaxation_rate", modes.rates.real, "mode")
+    draft.add("angular_frequency", modes.rates.imag, "mode")
+    for name, vectors, fill in (("forward_mode", modes.left, 0.0), ("backward_mode", modes.right, np.nan)):
+        draft.field(name, vectors.real, "mode", fill=fill)
+        if np.iscomplexobj(vectors):
+            draft.field(f"{name}_imaginary", vectors.imag, "mode", fill=fill)
+    add_errors(draft, solved.error, modes.error)
+    if modes.rates.size < (request.count or 1):
+        draft.notes.append(f"The process has only {modes.rates.size} decaying modes.")
+    if not isinstance(request.model, JumpProcess):
+        draft.notes.append("Each mode shrinks by the factor 1 - relaxation_rate in a generation.")
+    solved.explain(draft)
+    return draft
+
+
+def _distance(rates: np.ndarray, others: np.ndarray) -> float:
+    if rates.size != others.size:
+        return np.inf
+    # The last of a conjugate pair may be cut off on either side.
+    rates, others = (each.real + 1j * np.abs(each.imag) for each in (rates, others))
+    gaps = np.abs(rates[:, None] - others).min(axis=1, initial=np.inf)
+    return float((gaps / np.maximum(np.abs(rates), 1e-300)).max(initial=0))

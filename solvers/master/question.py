@@ -1,0 +1,77 @@
+"""What passes between a steady question and the search for its window."""
+
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ...results.draft import Draft
+from ..request import Request
+from .landscape import Fate, Landscape
+from .probe import Probe
+from .setting import Setting
+from .system import System
+from .timing import Past
+
+Answer = TypeVar("Answer")
+
+
+class Question(Generic[Answer]):
+    """What the search for a window needs to know of a question."""
+
+    from_start = True  # whether the way from the start matters, even where there is only one place to go
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+
+    def prepared(self, setting: Setting) -> Setting:
+        """Return the setting without the species that do not matter."""
+        return setting
+
+    def check(self, setting: Setting, landscape: Landscape) -> None:
+        """Refuse a process whose behaviour far out leaves the question with no answer."""
+
+    def core(self, system: System, landscape: Landscape) -> System | None:
+        """Return the part of a window that decides the answer, or None if its rim cannot change it."""
+        return system
+
+    def solve(self, system: System, probe: Probe | None) -> Answer:
+        raise NotImplementedError
+
+    def log_shares(self, answer: Answer, probe: Probe) -> np.ndarray | float:
+        """Return what the answer itself shows of the error due to each state of the rim."""
+        return -np.inf
+
+
+@dataclass
+class Solved(Generic[Answer]):
+    """An answer on a system. There is a landscape only if the system is cut from a larger one."""
+
+    system: System
+    answer: Answer
+    error: float = 0.0
+    probe: Probe | None = None
+    landscape: Landscape | None = None
+    misses_end: bool = False  # a fixed window stops short of it
+    setting: Setting | None = None  # of a jump process
+    past: Past | None = None
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    @property
+    def fate(self) -> Fate:
+        return Fate.RETURNS if self.landscape is None else self.landscape.fate
+
+    @property
+    def now(self) -> float:
+        """A time at which the rates no longer change."""
+        return 0.0 if self.setting is None else self.setting.dynamics.now
+
+    @property
+    def start_error(self) -> float:
+        """The L1 error of the law that the system starts from."""
+        return 0.0 if self.past is None else self.past.error
+
+    def explain(self, draft: Draft) -> None:
+        draft.notes += self.notes
+        draft.cautions += self.cautions
