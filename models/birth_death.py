@@ -32,6 +32,7 @@ def birth_death(
     birth, death : number, expression or function
         The rates for the whole population, not for each individual.
     initial : count, expression or mapping, optional
+        A mapping gives the count or the density by its name.
     species : str, optional
         The name of the count: "n", unless `initial` is a mapping that names it.
     density : str, optional
@@ -45,6 +46,9 @@ def birth_death(
     >>> yg.birth_death("2*x*(1 - x)", "x", density="x", size=100, initial=50).species
     ('n',)
     """
+    if density is not None and isinstance(initial, Mapping) and list(initial) == [density]:
+        known = {*named_values(parameters, "parameters", "parameter"), "size"}
+        initial = symbol("size") * parse(initial[density], known, f"the initial value of {density}")
     if species is None:
         species = next(iter(initial)) if isinstance(initial, Mapping) and len(initial) == 1 else "n"
     species = checked_name(species, "species", dimension=True)
@@ -60,14 +64,21 @@ def birth_death(
             apply("*", symbol("size"), parse(rate, known, what, (density,)).substitute(scaled))
             for rate, what in ((birth, "the birth rate"), (death, "the death rate"))
         )
-    return JumpProcess(
-        [(f"-> {species}", birth), (f"{species} ->", death)],
-        parameters,
-        initial,
-        constraints,
-        size,
-        name or "birth-death process",
-        observables=observables,
-        interventions=interventions,
-        time_unit=time_unit,
-    )
+    try:
+        return JumpProcess(
+            [(f"-> {species}", birth), (f"{species} ->", death)],
+            parameters,
+            initial,
+            constraints,
+            size,
+            name or "birth-death process",
+            observables=observables,
+            interventions=interventions,
+            time_unit=time_unit,
+        )
+    except ModelError as error:
+        if not str(error).startswith("Unknown name"):
+            raise
+        raise ModelError(
+            f"{error} The count is {species}: species= renames it, and density= names its density."
+        ) from None

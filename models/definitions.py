@@ -1,13 +1,14 @@
 """Names defined in terms of one another: parameters, observables and initial values."""
 
 import graphlib
+import itertools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 from .errors import ModelError
 from .expressions import Expression, parse
-from .limits import MAX_MODEL_TERMS, require_within
+from .limits import MAX_MODEL_TERMS, MAX_REACTIONS, require_within
 from .names import shown
 
 
@@ -76,6 +77,10 @@ def as_list(values: Any, keyword: str, single: type | tuple[type, ...] = str) ->
         return []
     if isinstance(values, single) or callable(values):
         return [values]
+    if isinstance(values, Iterator):
+        items = list(itertools.islice(values, MAX_REACTIONS + 1))
+        require_within(len(items), MAX_REACTIONS, keyword, "Check that the iterator ends.")
+        return items
     if (
         isinstance(values, Mapping | bytes | str)
         or not isinstance(values, Collection)

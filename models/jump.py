@@ -97,7 +97,7 @@ class JumpProcess(Model):
             observables=observables,
             interventions=[each.keywords() for each in self.interventions],
         )
-        self.reactions = tuple(map(parse_reaction, reactions))
+        self.reactions = tuple(parse_reaction(each, self._values) for each in reactions)
         reacting = dict.fromkeys(name for each in self.reactions for name in (*each.reactants, *each.products))
         self._counted = tuple(given | reacting)
         require_within(len(self._counted), MAX_SPECIES, "species", "Lump similar species together.")

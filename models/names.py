@@ -1,7 +1,6 @@
 """Which names a model may use, and their one spelling."""
 
 import unicodedata
-from collections.abc import Mapping
 from typing import Any
 
 from .errors import ModelError
@@ -62,11 +61,11 @@ def checked_name(name: object, what: str, dimension: bool = False) -> str:
     return clean
 
 
-def named_values(values: object, keyword: str, what: str, dimension: bool = False) -> dict[str, Any]:
+def named_values(values: Any, keyword: str, what: str, dimension: bool = False) -> dict[str, Any]:
     """Return a copy of a mapping from names, with each name checked."""
     if values is None:
         return {}
-    if not isinstance(values, Mapping):
+    if not hasattr(values, "items"):  # a pandas Series has them too
         raise ModelError(f"{keyword} must map each {what} to its value, as in {{'x': 1}}; got {shown(values)}.")
     result: dict[str, Any] = {}
     for name, value in values.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import ModelError, choices
 from ..limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH, require_within
-from ..names import KEYWORDS, shown
+from ..names import shown
 from .callables import wrap
 from .functions import ALIASES, FUNCTIONS
 from .operations import COMPARISONS, PRECEDENCE
@@ -19,6 +19,9 @@ from .tree import Expression, apply, combine, number, symbol
 
 _CONSTANTS = {"pi": math.pi, "π": math.pi, "inf": math.inf, "true": 1.0, "false": 0.0}
 _INFIX = {op: level for op, level in PRECEDENCE.items() if op not in ("neg", "not")} | {"%": PRECEDENCE["*"]}
+_HINTS = {"e": "For Euler's number write exp(1). "} | dict.fromkeys(
+    ("np", "numpy", "math"), "Functions need no prefix: write exp(x). "
+)
 _NUMBER = re.compile(r"\.?[0-9]")
 _COMMA_NUMBER = re.compile(r"(?<![\w.])[0-9][0-9.]{0,30},[0-9]{1,30}")
 
@@ -54,6 +57,16 @@ def _real(value: object, what: str) -> float:
     raise ModelError(f"Expected a number or an expression for {what}; got {shown(value)}.")
 
 
+def _as_product(token: str, known: Collection[str]) -> list[str]:
+    """Return the known names that were typed with nothing between them, as in βSI, or nothing."""
+    splits: dict[int, list[str]] = {0: []}
+    for end in range(1, min(len(token), 60) + 1):
+        for start in list(splits):
+            if token[start:end] in known and token[start:end] not in splits[start]:
+                splits.setdefault(end, [*splits[start], token[start:end]])
+    return splits.get(len(token), [])
+
+
 class _Parser:
     def __init__(self, text: str, known: Collection[str], what: str) -> None:
         self.text, self.known, self.what = text, known, what
@@ -86,6 +99,8 @@ class _Parser:
             self.fail(self.comma_advice() or "a comma belongs only between the arguments of a function.")
         elif not found:
             self.fail("a bracket is not closed. Add ')'.")
+        elif found == "if":
+            self.fail("write a choice as where(condition, yes, no).")
         elif found == "(" or found[0].isalnum():
             self.fail(f"an operator is missing before {shown(found)}. Write a product with *, as in 2*x*(1 - x).")
         else:
@@ -157,7 +172,7 @@ class _Parser:
         value = float(token)
         if math.isinf(value):
             self.fail("the number is too large. The limit is 1.8e308.", 1)
-        if self.next.isidentifier() and self.next not in KEYWORDS - {"t"} and self.starts_product():
+        if self.next.isidentifier() and self.next not in ("and", "or", "not", "if") and self.starts_product():
             self.tokens.insert(self.index, ("*", self.tokens[self.index][1]))
         return number(value)
 
@@ -174,8 +189,10 @@ class _Parser:
         if token in _CONSTANTS:
             return number(_CONSTANTS[token])
         if token == "t":
-            self.fail("it cannot depend on the time t.", 1)
-        hint = "For Euler's number write exp(1). " if token == "e" else ""
+            self.fail("it cannot depend on the time t. A named quantity that varies belongs under observables.", 1)
+        hint = _HINTS.get(token, "")
+        if parts := _as_product(token, self.known):
+            hint = f"For a product write {'*'.join(parts)}. "
         options = choices(token, sorted(self.known)) if self.known else "Define it under parameters."
         raise ModelError(f"Unknown name {shown(token)} in {self.what}, {shown(self.text)}. {hint}{options}")
 

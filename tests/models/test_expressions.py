@@ -56,6 +56,8 @@ def test_names_that_other_parsers_claim_are_ordinary(name):
         ("xx + 1", "Did you mean 'x'"),
         ("0,5*x", "Write 0.5 if it is a decimal comma"),
         ("exp(0,5)", "Write 0.5"),
+        ("2*xy", r"write x\*y"),
+        ("1 if x else 2", "where"),
         ("x y", "operator is missing"),
         ("1/2x", "operator is missing"),
         ("x(1 - x)", r"write x\*"),

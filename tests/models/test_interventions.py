@@ -70,3 +70,21 @@ def test_mistakes_are_named(intervention, message):
 def test_a_change_to_a_negative_count_is_named():
     with pytest.raises(yg.ModelError, match="X = 2 to X = -3"):
         decay({"at": 1, "set": {"X": "X - 5"}}).events[0].apply(np.array([[9, 2]]), 1)
+
+
+def mean_count(model, times, species="X"):
+    return yg.evolve(model, times).expectation.sel(species=species).values
+
+
+def test_a_restocking_and_a_change_of_rate_give_the_exact_mean():
+    changes = [{"at": 1, "set": {"X": "X + 5"}}, {"at": 2, "set": {"k": 3}}]
+    model = yg.JumpProcess(["X -> ; k*X"], {"k": 1}, {"X": 10}, interventions=changes)
+    restocked = 10 / np.e + 5
+    np.testing.assert_allclose(mean_count(model, [1, 3]), [restocked, restocked * np.exp(-4)], rtol=1e-6)
+
+
+def test_a_triggered_stop_caps_a_poisson_count():
+    from scipy.stats import poisson
+
+    model = yg.JumpProcess(["-> X; k"], {"k": 2}, interventions=[{"when": "X >= 4", "set": {"k": 0}}])
+    np.testing.assert_allclose(mean_count(model, [1.5]), poisson(3).sf(range(4)).sum(), rtol=1e-6)

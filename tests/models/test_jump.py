@@ -99,6 +99,19 @@ def test_rates_in_densities_scale_with_the_size(birth):
     assert dict(model.initial) == {"n": 50}
 
 
+def test_a_start_may_be_a_density():
+    assert yg.birth_death("x", "x", density="x", size=50, initial={"x": 0.3}).initial == {"n": 15}
+    with pytest.raises(yg.ModelError, match="density= names"):
+        yg.birth_death("x", "x", size=50)
+
+
+def test_a_parameter_may_set_the_size_of_a_jump():
+    model = yg.JumpProcess((f"-> {count}X; 1" for count in ("burst ", "burst*", "2")), {"burst": 5})
+    assert model.with_parameters(burst=8).network().jumps.ravel().tolist() == [8, 8, 2]
+    with pytest.raises(yg.ModelError, match="whole number"):
+        model.with_parameters(burst=2.5)
+
+
 def test_models_print_as_their_reactions():
     model = sis(name="<b>&", observables={"share": "I/N"})
     for text in ("S + I -> 2 I  at rate beta*S*I/N", "S = 100 - I", "share = I/N"):
