@@ -1,0 +1,143 @@
+"""Chooses the equilibrium to linearise about."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from ...models.errors import ModelError, choices
+from ...models.names import shown
+from ...results.draft import Draft
+from .equilibria import Equilibrium, classify, distance, find_equilibria, roots
+from .flow import Flow
+
+_MOST_STEPS = 20_000
+
+
+class NoEquilibrium(ModelError):
+    """There is no stable equilibrium to linearise about. `found` lists the others."""
+
+    def __init__(self, message: str, found: list[Equilibrium] | None = None) -> None:
+        super().__init__(message)
+        self.found = found or []
+
+
+def choose(flow: Flow, wanted: Any, draft: Draft, alive: bool = False) -> tuple[Equilibrium, list[Equilibrium]]:
+    """Return a stable equilibrium, and all that were found. With `alive`, one without noise does not count."""
+    if flow.time_dependent:
+        raise NoEquilibrium(
+            "The model changes with time or has interventions, so it has no stable equilibrium. "
+            'Use evolve with method="gaussian", or linear_noise with times.'
+        )
+    reached = None if flow.start is None else _destination(flow, flow.start)
+    found = find_equilibria(flow, reached)
+    stable = [each for each in found if each.stable and not (alive and not flow.noise(each.point).any())]
+    listing = _listing(flow, found)
+    if not stable:
+        which = (
+            "no stable equilibrium but extinction" if any(each.stable for each in found) else "no stable equilibrium"
+        )
+        raise NoEquilibrium(
+            f"The deterministic flow has {which}, so there is no long-run Gaussian law. {listing} "
+            'Use another method, or follow the noise in time by evolve with method="gaussian".',
+            found,
+        )
+    if wanted is not None:
+        chosen = _named(flow, wanted, found, stable)
+        if not any(chosen is each for each in stable):
+            state = "extinct" if chosen.stable else f"{chosen.stability}, not stable"
+            raise ModelError(
+                f"The equilibrium {flow.space.describe(chosen.point)} is {state}. {listing} Choose another."
+            )
+        return chosen, found
+    for each in stable:
+        if reached is not None and np.array_equal(each.point, reached):
+            if len(stable) > 1:
+                draft.notes.append(
+                    f"There are {len(stable)} stable equilibria, and this is the one that the start leads to. "
+                    "The option equilibrium chooses another."
+                )
+            return each, found
+    if len(stable) > 1:
+        raise NoEquilibrium(
+            f"The start does not lead to one of the {len(stable)} stable equilibria. {listing} "
+            "Choose with the option equilibrium.",
+            found,
+        )
+    if flow.start is not None:
+        (draft.cautions if reached is None else draft.notes).append(
+            f"The deterministic path from the start was not seen to reach {flow.space.describe(stable[0].point)}. "
+            "That equilibrium is used, as the only one that is suitable."
+        )
+    return stable[0], found
+
+
+def _listing(flow: Flow, found: list[Equilibrium]) -> str:
+    lines = [f"{k}: {flow.space.describe(each.point)} ({each.stability})" for k, each in enumerate(found[:12])]
+    return f"The equilibria found are {'; '.join(lines)}." if lines else "No equilibrium was found in the domain."
+
+
+def _destination(flow: Flow, start: np.ndarray) -> np.ndarray | None:
+    """Follow the flow to the equilibrium where it comes to rest, if it does."""
+    with np.errstate(all="ignore"):
+        if not flow.drift(start).any():
+            return start
+        # A population can fall to a minute fraction of one individual, and still recover.
+        solver = LSODA(
+            lambda _, x: flow.drift(x),
+            0.0,
+            start,
+            1e300,
+            rtol=1e-7,
+            atol=flow.unit * (1e-20 if flow.counts else 1e-10),
+            jac=lambda _, x: np.nan_to_num(flow.jacobian(x)),
+            first_step=1e-6 * np.nanmin((abs(start) + 1e-6 * flow.unit) / abs(flow.drift(start))),
+        )
+        marked = start
+        for step in range(1, _MOST_STEPS):
+            solver.step()
+            if solver.status != "running" or not (abs(solver.y) < 1e17 * flow.unit).all():
+                break
+            if step % 16:
+                continue
+            here = flow.wrapped(solver.y)[:, None]
+            if not flow.contains(here, 1e-4)[0]:
+                return None
+            if distance(flow, here, marked)[0] < 1e-2 and (near := roots(flow, here)).size:
+                if distance(flow, here, near[:, 0])[0] < 1e-3 and classify(flow, near[:, 0]).stable:
+                    return near[:, 0]
+                if np.array_equal(here[:, 0], marked):
+                    return near[:, 0]
+            marked = here[:, 0]
+        near = roots(flow, solver.y[:, None])
+    return near[:, 0] if near.size and distance(flow, solver.y[:, None], near[:, 0])[0] < 1e-3 else None
+
+
+def _named(flow: Flow, wanted: Any, found: list[Equilibrium], stable: list[Equilibrium]) -> Equilibrium:
+    """Return the equilibrium with a number, or the stable one nearest to a state that is not plainly another."""
+    if isinstance(wanted, Integral) and not isinstance(wanted, bool) and -len(found) <= int(wanted) < len(found):
+        return found[int(wanted)]
+    species = flow.space.species
+    if isinstance(wanted, list | tuple | np.ndarray) and len(wanted) in (len(species), len(flow.variables)):
+        wanted = dict(zip(species if len(wanted) == len(species) else flow.variables, wanted, strict=True))
+    if (
+        not isinstance(wanted, Mapping)
+        or not wanted
+        or not all(isinstance(v, Real) and np.isfinite(float(v)) for v in wanted.values())
+    ):
+        raise ModelError(
+            f"equilibrium is {shown(wanted)}. Give the number of one, or a state near it such as "
+            f"{{{species[0]!r}: 10}}. {_listing(flow, found)}"
+        )
+    for name in wanted:
+        if name not in species:
+            raise ModelError(f"equilibrium has {name!r}, which is not a species. {choices(name, species)}")
+    rows, target = [species.index(name) for name in wanted], np.array(list(wanted.values()), dtype=float)
+
+    def gap(each: Equilibrium) -> float:
+        return float(np.linalg.norm(flow.outputs.values(each.point)[rows] - target))
+
+    nearest, nearest_stable = min(found, key=gap), min(stable, key=gap)
+    return nearest if gap(nearest) < 0.2 * gap(nearest_stable) else nearest_stable

@@ -1,0 +1,78 @@
+"""Stationary fluctuations about a stable equilibrium: an Ornstein-Uhlenbeck process."""
+
+import numpy as np
+from scipy.linalg import expm, matrix_balance, solve_continuous_lyapunov
+from scipy.optimize import brentq
+
+from .equilibria import Equilibrium
+from .flow import Flow
+
+_DECAYS = 6  # the default lags reach this many of the longest correlation time
+
+
+class Fluctuations:
+    """Second-order statistics of every species. `gradient` maps a change of the variables to one of the species."""
+
+    def __init__(self, flow: Flow, equilibrium: Equilibrium) -> None:
+        self.jacobian, self.eigenvalues = equilibrium.jacobian, equilibrium.eigenvalues
+        self.noise, self.gradient = flow.noise(equilibrium.point), flow.outputs.gradients(equilibrium.point)
+        first = self._lyapunov(self.noise)
+        correction = self._lyapunov(self.jacobian @ first + first @ self.jacobian.T + self.noise)
+        self.covariance = first + correction
+        widths = np.sqrt(abs(np.diag(self.covariance)))
+        widths = np.maximum(widths, max(1e-6 * widths.max(), 1e-150))
+        self.error = float((abs(correction) / np.outer(widths, widths)).max()) + 1e-15
+
+    def _lyapunov(self, source: np.ndarray) -> np.ndarray:
+        balanced, (scale, _) = matrix_balance(self.jacobian, permute=False, separate=True)
+        scales = np.outer(scale, scale)
+        solution = solve_continuous_lyapunov(balanced, -source / scales) * scales
+        return (solution + solution.T) / 2
+
+    def reported(self, matrices: np.ndarray) -> np.ndarray:
+        """Turn covariances (..., d, d) of the variables into those of the species."""
+        return self.gradient @ matrices @ self.gradient.T
+
+    def autocovariance(self, lags: np.ndarray) -> np.ndarray:
+        """Return the covariance of each species, a lag later, with each other."""
+        forward = self.reported(expm(abs(lags)[:, None, None] * self.jacobian) @ self.covariance)
+        return np.where(lags[:, None, None] < 0, forward.swapaxes(1, 2), forward)
+
+    def _resolvent(self, frequencies: np.ndarray) -> np.ndarray:
+        return np.linalg.inv(1j * frequencies[:, None, None] * np.eye(len(self.noise)) - self.jacobian)
+
+    def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the integral of the autocovariance times exp(-i frequency lag), over all lags."""
+        response = self.gradient @ self._resolvent(frequencies)
+        return response @ self.noise @ response.conj().swapaxes(1, 2)
+
+    def _power(self, frequency: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return each species' spectrum at one frequency, and its derivative."""
+        (resolvent,) = self._resolvent(np.array([frequency]))
+        response = self.gradient @ resolvent
+        driven = (response @ self.noise).conj()
+        return (response * driven).sum(axis=1).real, 2 * (response @ resolvent * driven).sum(axis=1).imag
+
+    def peaks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the frequency at which each species' spectrum is largest (0 without resonance), and its value."""
+        sizes, turning = abs(self.eigenvalues), self.eigenvalues[self.eigenvalues.imag > 0]
+        # A resonance is as narrow as its damping, so each one gets points of its own.
+        near = turning.imag + np.outer([-2, -1, -0.4, 0, 0.4, 1, 2], turning.real)
+        grid = np.unique([0.0, *np.geomspace(sizes.min() / 300, 3 * sizes.max(), 120), *near[near > 0]])
+        values, slopes = np.array([self._power(frequency) for frequency in grid]).transpose(1, 2, 0)
+        where, height = np.zeros(len(values)), values[:, 0].copy()
+        for k, j in np.argwhere((slopes[:, :-1] > 0) & (slopes[:, 1:] <= 0)):
+            if values[k, j : j + 2].max() > 0.5 * values[k].max():
+                top = brentq(lambda w, k=k: self._power(w)[1][k], grid[j], grid[j + 1], xtol=1e-14 * grid[j + 1])
+                if (value := self._power(top)[0][k]) > height[k]:
+                    where[k], height[k] = top, value
+        return where, height
+
+    def usual_lags(self, count: int) -> np.ndarray:
+        """Return lags that show the slowest decay, or its first twenty turns."""
+        slowest = self.eigenvalues[0]
+        return np.linspace(0, _DECAYS / max(-slowest.real, _DECAYS * abs(slowest.imag) / (40 * np.pi)), count)
+
+    def usual_frequencies(self, count: int, peaks: np.ndarray) -> np.ndarray:
+        """Return frequencies that show the resonances, or else the fall of the spectrum."""
+        return np.linspace(0, 4 * max(peaks.max(), abs(self.eigenvalues[0])), count)
