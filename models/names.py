@@ -11,15 +11,15 @@ KEYWORDS = frozenset({"t", "and", "or", "not"})
 RESERVED = frozenset(
     """
     absorbed action angular_frequency autocovariance backward_mode backward_mode_imaginary boundary covariance current
-    decay_rate density eigenvalue_imaginary eigenvalue_real end_time equilibria equilibrium error error_estimate
-    events exit_probability expectation extinction_probability extinction_probability_by_state extrapolated failure
-    fixed_point flux forward_mode forward_mode_imaginary frequency jacobian lag law_error level
-    log10_extinction_probability log10_mean_time log10_mean_time_by_state log10_probability log10_std_time
-    mass_outside mean_time mean_time_by_state mean_time_error mesh mesh_elements mesh_faces method mode
+    decay_rate density eigenvalue_imaginary eigenvalue_real element end_time equilibria equilibrium error
+    error_estimate events exit_probability expectation extinction_probability extinction_probability_by_state
+    extrapolated face failure fixed_point flux forward_mode forward_mode_imaginary frequency jacobian lag law_error
+    level log10_extinction_probability log10_mean_time log10_mean_time_by_state log10_probability log10_std_time
+    mass_outside mean_time mean_time_by_state mean_time_error mesh mesh_elements mesh_faces method mode node
     noise_covariance observed_order passage_density path peak_frequency peak_spectrum prefactor probability
     quadrature_spectrum relaxation_rate seconds size solution species species_2 spectrum stability standard_error
-    state std_time step_error survival time trajectory trajectory_covariance truncation_error unfinished unique
-    warning weight
+    state status std_time step_error survival time trajectory trajectory_covariance truncation_error unfinished unique
+    verdict warning weight
     """.split()  # noqa: SIM905
 )
 

@@ -61,6 +61,9 @@ CASES = {
     "MAX_VERTICES": lambda n: yg.Polygon([(i, i * i) for i in range(n + 1)]),
     "MAX_BREAKPOINTS": lambda n: rate("floor(t)").network().breakpoints(1e15),
     "MAX_TIMES": lambda n: yg.evolve(rate("X"), range(10**12)),
+    "MAX_STATES": lambda n: yg.stationary(yg.birth_death(1, "n"), grid=2 * n, memory="1000 TB"),
+    "MAX_EVENTS": lambda n: yg.simulate(rate("X"), [1], max_events=2 * n),
+    "points of a sweep": lambda n: yg.sweep(yg.example("sis"), "stationary", over={"N": range(1, 10**12)}),
     "constant power": lambda n: rate("9^9^9^9^9"),
 }
 
@@ -74,6 +77,8 @@ def try_all():
         try:
             case(getattr(limits, name.split()[0], None))
             outcome = "accepted"
+        except yg.ModelError as error:
+            outcome = f"ModelError: {error}"
         except Exception as error:
             outcome = f"{type(error).__name__}: {error}"
         print(json.dumps([name, outcome]), flush=True)
