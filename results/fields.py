@@ -1,0 +1,48 @@
+"""A result's values on states, as plain arrays."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .evaluate import evaluate
+from .spaces import spatial_dims, variables_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def law_name(result: "xr.Dataset") -> str | None:
+    """Return the name of the variable that holds a result's law, if it has one."""
+    return next((name for name in ("probability", "density") if name in result.data_vars), None)
+
+
+def field_names(result: "xr.Dataset") -> list[str]:
+    """List the variables that have a value at each state."""
+    if not result.attrs.get("independent_species"):
+        return []
+    dims = set(spatial_dims(result))
+    return [str(name) for name, values in result.data_vars.items() if dims <= set(values.dims)]
+
+
+def states_of(result: "xr.Dataset") -> np.ndarray:
+    """Return the states or nodes (d, n), in the order of `listed`."""
+    sizes = {dim: result.sizes[dim] for dim in spatial_dims(result)}
+    return np.stack([result[name].variable.set_dims(sizes).values.ravel() for name in variables_of(result)])
+
+
+def listed(result: "xr.Dataset", name: str) -> np.ndarray:
+    """Return a field with its states along one last axis."""
+    dims = spatial_dims(result)
+    values = result[name].transpose(..., *dims).values
+    return values.reshape(*values.shape[: -len(dims)], -1)
+
+
+def values_at(result: "xr.Dataset", name: str, points: np.ndarray) -> np.ndarray:
+    """Evaluate one field at points (d, m), giving (..., m)."""
+    others = [other for other in field_names(result) if other not in (name, f"log10_{name}")]
+    return evaluate(result.drop_vars(others), dict(zip(variables_of(result), points, strict=True)))[name].values
+
+
+def product(axes: list[np.ndarray]) -> np.ndarray:
+    """Return every combination of the axes' values, (d, n), in C order."""
+    return np.stack(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)

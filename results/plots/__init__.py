@@ -1,0 +1,61 @@
+"""The natural picture of every kind of result."""
+
+from typing import TYPE_CHECKING
+
+import xarray as xr
+
+from ...models.errors import ModelError
+from .answers import answer_panels
+from .canvas import Panel, arrange, figure_size
+from .comparisons import comparison_panels
+from .studies import check_panels, convergence_panels, sweep_panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STUDIES = {"compare": comparison_panels, "convergence": convergence_panels, "validate": check_panels}
+
+
+def plot(dataset: xr.Dataset) -> "Figure":
+    """Draw the natural picture of a result, fresh or loaded from a file.
+
+    Parameters
+    ----------
+    dataset : xarray.Dataset
+        The result of a question, `compare`, `convergence` or `sweep`, or a selection from one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A pyplot figure, to show, change or save.
+
+    Examples
+    --------
+    >>> import yaglom as yg
+    >>> figure = yg.plot(yg.quasi_stationary(yg.example("sis")))
+    >>> figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel()
+    ('I', 'probability')
+    >>> figure.savefig("law.png")
+    """
+    import matplotlib.pyplot as plt
+
+    panels = panels_of(dataset)
+    figure = plt.figure(figsize=figure_size(len(panels)), layout="constrained")
+    method = dataset.attrs.get("method", "")
+    title = dataset.attrs.get("title", "").replace("_", " ", 1 if "_" in dataset.attrs["question"] else 0)
+    arrange(figure, panels, f"{title} ({method})" if method.isalpha() else title)
+    return figure
+
+
+def panels_of(dataset: xr.Dataset) -> list[Panel]:
+    """Return the parts of a result's picture, each a function that draws on one pair of axes."""
+    if not isinstance(dataset, xr.Dataset) or "question" not in dataset.attrs:
+        raise ModelError(
+            f"plot takes a whole result, such as the Dataset from evolve, not this {type(dataset).__name__}. "
+            "For one variable, use its own plot method."
+        )
+    swept = any(dim in dataset.dims for dim in dataset.attrs.get("swept", "").split())
+    panels = (sweep_panels if swept else _STUDIES.get(dataset.attrs["question"], answer_panels))(dataset)
+    if not panels:
+        raise ModelError("This result holds nothing to draw. Pass it whole, with its variables and coordinates.")
+    return panels

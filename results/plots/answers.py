@@ -1,0 +1,81 @@
+"""The picture of one question's answer."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from .canvas import COLOURS, GREY, Panel, Series, alone, along, caption, finish, nth_style, text
+from .courses import course_panels, deviations, path_panels
+from .laws import law_panels
+from .maps import by_state_panels, field_panels
+from .noise import noise_panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_SPECIES = 30
+
+
+def answer_panels(result: xr.Dataset) -> list[Panel]:
+    """Return the panels for the result of a question."""
+    if "state" in result.data_vars:
+        return path_panels(result)
+    if "jacobian" in result or "trajectory" in result:
+        return noise_panels(result)
+    if "relaxation_rate" in result:
+        return _mode_panels(result)
+    slices = along(result, "time")
+    panels = law_panels(slices) + by_state_panels(slices) + course_panels(alone(result))
+    if not panels and "expectation" in result:
+        return [partial(_draw_spreads, result=slices[-1].result)]
+    scalars = [name for name in ("mean_time", "extinction_probability", "survival") if name in result]
+    if scalars and "time" not in result.dims and result.attrs["question"] != "evolve":
+        first = partial(_headed, panel=panels[0]) if panels else _draw_estimate
+        return [partial(first, result=result, name=scalars[0]), *panels[1:]]
+    return panels
+
+
+def number_text(result: xr.Dataset, name: str) -> str:
+    """Write a scalar to four digits, from its logarithm if it is out of a double's range."""
+    log = float(result.get(f"log10_{name}", 0))
+    return f"{10 ** (log % 1):.4g}e{log // 1:+.0f}" if 300 < abs(log) < np.inf else f"{float(result[name]):.4g}"
+
+
+def _headed(axes: "Axes", result: xr.Dataset, name: str, panel: Panel) -> None:
+    panel(axes)
+    if not np.isnan(result[name]):
+        source = "this law" if "decay_rate" in result else "the start"
+        axes.set_title(f"{name.replace('_', ' ')} from {source}: {number_text(result, name)}", fontsize="medium")
+
+
+def _draw_estimate(axes: "Axes", result: xr.Dataset, name: str) -> None:
+    value, error = float(result[name]), float(result.get("standard_error", 0))
+    if np.isfinite(value):
+        axes.errorbar([value], [0], xerr=[2 * np.nan_to_num(error, posinf=0)], fmt="o", color=COLOURS[0], capsize=5)
+    axes.set_yticks([0], [result.attrs.get("method", "")])
+    bars = ", with two standard errors" if error > 0 else ""
+    finish(axes, caption(result[name]), "method", number_text(result, name) + bars)
+
+
+def _draw_spreads(axes: "Axes", result: xr.Dataset) -> None:
+    names = [text(name) for name in result["species"].values[:_MOST_SPECIES]]
+    means, spreads = result["expectation"].values[:_MOST_SPECIES], deviations(result["covariance"])[:_MOST_SPECIES]
+    axes.errorbar(means, range(len(names)), xerr=spreads, fmt="o", color=COLOURS[0], capsize=4)
+    axes.set_yticks(range(len(names)), names)
+    axes.invert_yaxis()
+    finish(axes, "mean and standard deviation", "species")
+
+
+def _draw_rates(axes: "Axes", result: xr.Dataset) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.6)
+    axes.plot(result["relaxation_rate"], result["angular_frequency"], "o", color=COLOURS[0])
+    finish(axes, caption(result["relaxation_rate"]), caption(result["angular_frequency"]))
+
+
+def _mode_panels(result: xr.Dataset) -> list[Panel]:
+    modes = [result.isel(mode=k) for k in range(min(result.sizes["mode"], 3))] if "mode" in result.dims else [result]
+    series = [Series(each, f"rate {float(each['relaxation_rate']):.4g}", nth_style(k)) for k, each in enumerate(modes)]
+    panels = [partial(_draw_rates, result=result), *field_panels(series, "forward_mode", "forward mode")]
+    return panels + field_panels(series, "backward_mode", "backward mode") if len(panels) == 2 else panels

@@ -1,0 +1,130 @@
+"""What all pictures share: colours, labels, scales and the arrangement of panels."""
+
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..spaces import unpadded
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panel = Callable[["Axes"], None]
+
+# Okabe and Ito's palette. Dashes and markers differ too, so that no reader depends on colour alone.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
+MARKERS = "osD^vPX"
+GREY = "#666666"
+SHADES = "cividis"
+MOST_SERIES = 6
+
+_METHODS = ("fd", "fem", "gaussian", "wkb", "ssa", "sde", "master")
+_METHOD_DASHES = ("-", "--", "-.", ":", "--", ":", "-")
+
+
+class Series(NamedTuple):
+    """One of the results that a panel overlays."""
+
+    result: xr.Dataset
+    label: str
+    style: dict[str, Any]
+
+
+def nth_style(k: int) -> dict[str, Any]:
+    """Return the colour and dashes of the k-th curve."""
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
+
+
+def method_style(method: str) -> dict[str, Any]:
+    """Return a method's style, which is the same in every picture."""
+    k = _METHODS.index(method) if method in _METHODS else 0
+    return {"color": COLOURS[k], "linestyle": _METHOD_DASHES[k], "linewidth": 2.6 if method == "master" else 1.6}
+
+
+def alone(result: xr.Dataset) -> list[Series]:
+    """Return a single result as a list of series."""
+    return [Series(result, "", nth_style(0))]
+
+
+def along(result: xr.Dataset, dim: str, most: int = MOST_SERIES) -> list[Series]:
+    """Split a result along a dimension, into a few evenly chosen slices in increasing order."""
+    if dim not in result.dims:
+        return alone(result)
+    order = np.argsort(result[dim].values)
+    chosen = order[np.unique(np.linspace(order.size - 1, 0, min(most, order.size)).round().astype(int))]
+    name = "t" if dim == "time" else dim
+    slices = [result.isel({dim: k}) for k in chosen]
+    return [Series(whole(each), f"{name} = {each[dim].item():.6g}", nth_style(k)) for k, each in enumerate(slices)]
+
+
+def whole(point: xr.Dataset) -> xr.Dataset:
+    """Drop the padding from a point of a sweep."""
+    single = "interpolant" not in point.data_vars or not point["interpolant"].ndim
+    return unpadded(point) if single and point.attrs.get("independent_species") else point
+
+
+def text(name: object) -> str:
+    """Keep a user's name as it is: matplotlib reads $...$ as mathematics, and hides a label that starts with _."""
+    escaped = str(name).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def caption(variable: xr.DataArray, name: str | None = None) -> str:
+    """Return an axis label, with the unit if there is one."""
+    unit = variable.attrs.get("units", "1")
+    name = name or variable.attrs.get("long_name") or str(variable.name)
+    return name if unit == "1" else f"{name} ({unit})"
+
+
+def finish(axes: "Axes", x: str, y: str, title: str = "") -> None:
+    """Label a panel, and give it a legend if its curves have names."""
+    axes.set(xlabel=text(textwrap.fill(x, 55)), ylabel=text(textwrap.fill(y, 42)))
+    axes.set_title(text(textwrap.fill(title, 55)), fontsize="medium")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+
+
+def remark(axes: "Axes", message: str) -> None:
+    """Write in the middle of a panel that has no curve to show."""
+    axes.text(0.5, 0.5, text(textwrap.fill(message, 45)), transform=axes.transAxes, ha="center", va="center")
+
+
+def is_geometric(values: np.ndarray) -> bool:
+    """Say whether values are spread more evenly on a logarithmic axis."""
+    values = np.unique(values)
+    return bool(
+        values.size > 2 and values[0] > 0 and values[-1] > 20 * values[0] and np.median(values) < values[-1] / 4
+    )
+
+
+def dots(count: int, k: int = 0) -> dict[str, Any]:
+    """Mark the points of a curve that has few."""
+    return {"marker": MARKERS[k % len(MARKERS)], "markersize": 4} if count <= 25 else {}
+
+
+def _shape(count: int) -> tuple[int, int]:
+    columns = 2 if count == 4 else min(count, 3)
+    return math.ceil(count / columns), columns
+
+
+def figure_size(count: int) -> tuple[float, float]:
+    """Return the inches that a number of panels need."""
+    rows, columns = _shape(count)
+    return 1.2 + 4.4 * columns, 0.6 + 3.5 * rows
+
+
+def arrange(figure: "Figure", panels: Sequence[Panel], title: str = "") -> None:
+    """Draw panels in rows."""
+    rows, columns = _shape(len(panels))
+    for k, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, k)
+        axes.spines[["top", "right"]].set_visible(False)
+        panel(axes)
+    if title:
+        figure.suptitle(text(textwrap.fill(title, 55 * columns, max_lines=3)))

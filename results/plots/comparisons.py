@@ -1,0 +1,119 @@
+"""Methods side by side, and their errors against the system size."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from ..fields import field_names, law_name
+from .answers import answer_panels, number_text
+from .canvas import COLOURS, GREY, MARKERS, Panel, Series, along, caption, dots, finish, method_style, remark
+from .courses import course_panels
+from .laws import law_panels
+from .maps import by_state_panels, field_panels
+from .noise import fluctuation_panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_KINDS = ("model", "discretisation", "sampling")
+
+
+def _by_method(result: xr.Dataset, name: str | None = None) -> list[Series]:
+    """Return the methods that have some value of a variable, the reference first so that it lies underneath."""
+    methods = sorted(result["method"].values.tolist(), key=lambda method: method != result.attrs["reference"])
+    series = [Series(result.sel(method=method), method, method_style(method)) for method in methods]
+    ran = [each for each in series if (each.result["grade"] != "skipped").any()]
+    return [each for each in ran if name is None or (name in result and each.result[name].notnull().any())]
+
+
+def _titled(axes: "Axes", panel: Panel, title: str) -> None:
+    panel(axes)
+    axes.set_title(": ".join(filter(None, (title, axes.get_title()))), fontsize="medium")
+
+
+def _draw_values(axes: "Axes", result: xr.Dataset, name: str) -> None:
+    """Draw each method's answer over the reference's, with the answer itself written beside it."""
+    series = _by_method(result, f"log10_{name}")
+    logs = np.array([float(each.result[f"log10_{name}"]) for each in series])
+    with np.errstate(invalid="ignore"):
+        decades = np.where(logs == logs[0], 0, logs - logs[0])
+    wide = (abs(decades[np.isfinite(decades)]) > 1).any()
+    axes.axvline(0 if wide else 1, color=GREY, linewidth=0.6)
+    for k, (each, x) in enumerate(zip(series, decades if wide else 10**decades, strict=True)):
+        if np.isfinite(x):
+            axes.barh(k, x, height=0.55, color=each.style["color"])
+    axes.set_yticks(range(len(series)), [f"{each.label}\n{number_text(each.result, name)}" for each in series])
+    axes.set_ylim(len(series) - 0.4, -0.6)
+    ratio = f"ratio to {series[0].label}"
+    finish(axes, f"log10 of the {ratio}" if wide else ratio, "method", result[name].attrs.get("long_name", name))
+
+
+def _draw_budget(axes: "Axes", result: xr.Dataset) -> None:
+    series = _by_method(result)
+    for k, kind in enumerate(_KINDS):
+        errors = np.array([float(each.result[f"{kind}_error"]) for each in series])
+        if (shown := np.isfinite(errors) & (errors > 0)).any():
+            rows = np.flatnonzero(shown)
+            axes.plot(np.clip(errors[shown], 1e-16, 1e16), rows, MARKERS[k], color=COLOURS[(1, 0, 2)[k]], label=kind)
+            axes.set_xscale("log")
+    axes.set_yticks(range(len(series)), [f"{each.label}\n{each.result['grade'].item()}" for each in series])
+    axes.set_ylim(len(series) - 0.4, -1.1)
+    axes.grid(axis="y", color="#e5e5e5")
+    finish(axes, result["difference"].attrs.get("long_name", "error"), "method", "where the error comes from")
+    if axes.get_legend():
+        axes.legend(fontsize="small", ncols=3, loc="upper center", frameon=False, handletextpad=0.1, columnspacing=1)
+
+
+def _draw_scaling(axes: "Axes", result: xr.Dataset, size: str, name: str) -> None:
+    fitted = {"log10_mean_time": "exponent", "total_variation": "law_order", "expectation_error": "expectation_order"}
+    logarithmic = not name.startswith("log10_") and name != "time_ratio"
+    for k, each in enumerate(_by_method(result, name)):
+        values = each.result[name]
+        values = values.max([dim for dim in values.dims if dim != size])
+        values = values.where(np.isfinite(values) & ((values > 0) | name.startswith("log10_")))
+        if values.isnull().all():
+            continue
+        slope, label = (
+            float(each.result.get(fitted.get(name, "model_order" * (name == "model_error")), np.nan)),
+            each.label,
+        )
+        if np.isfinite(slope):
+            label += f", order {slope:.2f}" if logarithmic else f", exponent {slope:.5f}"
+        axes.plot(values[size], values, label=label, **each.style, **dots(values.size, k))
+        if logarithmic:
+            axes.set(xscale="log", yscale="log")
+            axes.set_xticks(values[size].values[:: 1 + values.size // 8], minor=False)
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    if not axes.lines:
+        remark(axes, "No method has such an error.")
+    finish(axes, size, caption(result[name]))
+
+
+def comparison_panels(result: xr.Dataset) -> list[Panel]:
+    """Return the panels for a result of `compare`."""
+    size = result.attrs.get("sizes", "")
+    if "method" not in result.dims:
+        return [] if size in result.dims else answer_panels(result)
+    if size in result.dims:
+        names = [name for name in ("log10_mean_time", "log10_time_ratio", "total_variation") if name in result]
+        names += ["expectation_error"] if "expectation_error" in result else []
+        return [partial(_draw_scaling, result=result, size=size, name=name) for name in names or ["model_error"]]
+    last = along(result, "time", 1)[0]
+    panels: list[Panel] = []
+    if (law := law_name(result)) and (laws := _by_method(last.result, law)):
+        title = "law given survival" if "mean_time" in result else last.label
+        panels += [partial(_titled, panel=each, title=title) for each in law_panels(laws, overlaid=True)]
+    for name in ("mean_time", "extinction_probability"):
+        if _by_method(result, f"log10_{name}"):
+            panels.append(partial(_draw_values, result=result, name=name))
+            break
+    else:
+        if "solution" in result:
+            panels += field_panels(_by_method(last.result, "solution"), "solution", f"solution {last.label}".strip())
+    if not law and (fields := [name for name in field_names(result) if name.endswith("_by_state")]):
+        panels = by_state_panels(_by_method(result, fields[0])) + panels
+    panels += course_panels(_by_method(result)) + fluctuation_panels(_by_method(result))
+    return [*panels, partial(_draw_budget, result=result)]

@@ -1,0 +1,113 @@
+"""Probability laws, drawn where their mass is."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from ..fields import law_name, listed, states_of
+from ..marginal import marginal
+from ..spaces import variables_of
+from .canvas import MOST_SERIES, Panel, Series, dots, finish, remark, text
+from .maps import curve, draw_map, few, raster
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TAIL = 2e-4  # the mass that may lie beyond each edge of a picture
+_CONTOURS = (0.99, 0.9, 0.5)
+_LABELS = {"probability": "probability", "density": "probability density"}
+
+
+def _name(result: xr.Dataset) -> str:
+    return law_name(result) or ""
+
+
+def _masses(result: xr.Dataset) -> np.ndarray:
+    weights = listed(result, "weight") if "weight" in result.coords else 1.0
+    return np.nan_to_num(abs(listed(result, _name(result)) * weights))
+
+
+def _box(series: Sequence[Series]) -> np.ndarray:
+    """Return the range (d, 2) of each variable that holds nearly all of every law."""
+    ends = []
+    for each in series:
+        states, masses = states_of(each.result), _masses(each.result)
+        if not masses.sum() > 0:
+            masses = np.ones(masses.size)
+        ends.append([np.quantile(x, [_TAIL, 1 - _TAIL], weights=masses, method="inverted_cdf") for x in states])
+    low, high = np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]
+    margin = 0.1 * (high - low) + (_name(series[0].result) == "probability")
+    margin = np.where(margin > 0, margin, 1.0)
+    return np.stack([low - margin, high + margin], axis=1)
+
+
+def _draw_marginals(axes: "Axes", series: Sequence[Series], axis: int, tails: bool = False) -> None:
+    first = series[0].result
+    name, variables, span = _name(first), variables_of(first), _box(series)[axis]
+    peaks, reach = [], []
+    for k, each in enumerate(series):
+        if len(variables) == 1:
+            x, values = curve(each.result, name, span)
+        else:
+            law = marginal(each.result, variables[axis])
+            x, values = law[variables[axis]].values, law.values
+        shown = (x >= span[0]) & (x <= span[1]) | tails
+        reach += [x.min(), x.max()]
+        if not (values > 0).any():
+            continue
+        # An atom at the end, or a density that is infinite there, would flatten the rest of the picture.
+        peaks.append((values.max(), values[1:-1].max(initial=0)))
+        marks = dots(int(shown.sum()), k) if name == "probability" else {}
+        values = np.where(values > 0, values, np.nan) if tails else values
+        axes.plot(x, values, label=text(each.label), **each.style, **marks)
+    if not peaks:
+        remark(axes, first.attrs.get("notes", "No probability is left."))
+    elif tails:
+        axes.set(yscale="log")
+        top = np.max(peaks)
+        axes.set_ylim(max(axes.get_ylim()[0], top * 1e-16), 3 * top)
+    else:
+        top, inner = np.max(peaks, axis=0)
+        axes.set_ylim(0, 1.06 * (min(top, 3 * inner) if name == "density" and inner else top))
+        slack = 0.02 * (span[1] - span[0])
+        axes.set_xlim(max(span[0], min(reach) - slack), min(span[1], max(reach) + slack))
+    if name == "probability":
+        axes.locator_params(axis="x", integer=True)
+    label = _LABELS[name] if len(variables) == 1 else f"marginal {_LABELS[name]}"
+    finish(axes, variables[axis], label, "the tails" if tails else "")
+
+
+def _draw_contours(axes: "Axes", series: Sequence[Series]) -> None:
+    box = _box(series)
+    for each in series:
+        x, y, values = raster(each.result, _name(each.result), box)
+        ranked = np.sort(np.nan_to_num(values), axis=None)[::-1]
+        if min(values.shape) < 2 or not ranked[0] > 0:
+            continue
+        levels = np.unique(ranked[np.searchsorted(np.cumsum(ranked), np.multiply(_CONTOURS, ranked.sum()))])
+        style = {f"{key}s": [value] for key, value in each.style.items()}
+        axes.contour(x, y, np.nan_to_num(values.T), levels, **style)
+        axes.plot([], [], label=text(each.label), **each.style)
+    finish(axes, *variables_of(series[0].result), "regions that hold 50, 90 and 99%")
+
+
+def law_panels(series: Sequence[Series], overlaid: bool = False) -> list[Panel]:
+    """Return the panels for some laws. Laws of two variables get a map each, or `overlaid` contours."""
+    if not law_name(series[0].result) or not series[0].result.attrs.get("independent_species"):
+        return []
+    name, count = _name(series[0].result), len(variables_of(series[0].result))
+    marginals: list[Panel] = [partial(_draw_marginals, series=series, axis=k) for k in range(min(count, MOST_SERIES))]
+    if count == 1 and overlaid:
+        return [*marginals, partial(_draw_marginals, series=series, axis=0, tails=True)]
+    if count != 2:
+        return marginals
+    if overlaid:
+        return [partial(_draw_contours, series=series), *marginals]
+    box = _box(series)
+    maps: list[Panel] = [
+        partial(draw_map, series=each, name=name, label=_LABELS[name], box=box) for each in few(series)
+    ]
+    return maps + marginals
