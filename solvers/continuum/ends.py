@@ -126,7 +126,7 @@ class Ends:
 
     def _corners(self) -> list[np.ndarray]:
         (x0, y0), (x1, y1) = self.model.domain.bounds
-        return [np.array([x, y]) for x in (x0, x1) for y in (y0, y1) if np.isfinite(x + y)]
+        return [np.array([x, y]) for x in (x0, x1) for y in (y0, y1) if np.isfinite([x, y]).all()]
 
     def _is_point(self, clause: Expression, corner: np.ndarray) -> bool:
         around = corner[:, None] + np.array([[1, -1, 0, 0, 1, 1, -1, -1], [0, 0, 1, -1, 1, -1, 1, -1]])

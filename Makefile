@@ -1,0 +1,52 @@
+PYTHON ?= python3
+VENV ?= .venv
+PEERS ?= .venv-peers
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint docs bench lowest clean
+
+demo: $(VENV)/installed-core
+	$(BIN)/yaglom compare sis -o demo.nc --plot demo.png
+	@echo "Wrote demo.nc and demo.png."
+
+# The tests already fill the cores, so each keeps its linear algebra to one thread.
+test: $(VENV)/installed-test
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
+
+# mypy needs the folders as they are installed, inside one package.
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/site && mkdir -p build/site && cp -Rp api build/site/yaglom
+	cp -Rp models grids results solvers validation build/site/yaglom/
+	$(BIN)/mypy build/site/yaglom
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/installed-test $(PEERS)/installed
+	$(BIN)/python benchmarks/run.py --peers $(PEERS)/bin/python $(RACES)
+
+# Runs the tests with every direct dependency at the lower bound in pyproject.toml.
+lowest:
+	$(PYTHON) -m venv build/lowest
+	sed -nE '/^(dependencies|\[project.optional)/,/^(\]|dev)/p' pyproject.toml | grep -v '^dev' \
+		| grep -oE '[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+' | sed -E 's/\[.*\]//; s/>=/==/' > build/lowest/bounds.txt
+	build/lowest/bin/pip install -q -c build/lowest/bounds.txt -e ".[test]"
+	touch build/lowest/installed-test
+	$(MAKE) test VENV=build/lowest
+
+clean:
+	rm -rf $(VENV) $(PEERS) build site demo.nc demo.png
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".$(if $(filter core,$*),,[$*])"
+	touch $@ $(VENV)/installed-core $(if $(filter dev,$*),$(VENV)/installed-test)
+
+$(PEERS)/installed: benchmarks/requirements.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install -q -r $<
+	touch $@
