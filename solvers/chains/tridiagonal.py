@@ -1,10 +1,11 @@
 """Elimination along a chain of single steps, in O(n).
 
-A chain that steps both ways everywhere and leaks only at its ends needs nothing but linear recurrences. LAPACK runs
+A chain that steps both ways everywhere and leaks at few states needs nothing but linear recurrences. LAPACK runs
 those, so the commonest questions are answered without the time that it takes to import Numba.
 """
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
@@ -14,6 +15,7 @@ from .wide import ZERO, Wide, power_scaled
 
 # Beyond this many states the compiled loops repay their import, and they need less memory.
 _COMPILED_FROM = 50_000
+_FEW_LEAKS = 40
 _ONE = Wide.of(1.0)
 
 
@@ -29,7 +31,7 @@ class Tridiagonal(Factors):
             chain.size >= _COMPILED_FROM
             or chain.rates.nnz < 2 * (chain.size - 1)
             or operator.diagonal is not None
-            or bool(leak.mantissa[1:-1].any())
+            or np.count_nonzero(leak.mantissa) > _FEW_LEAKS
         )
         self._pivots = self._compiled_pivots() if self._compiled else self._pivots_between_leaks()
         if not self._pivots.positive.all():
@@ -51,15 +53,14 @@ class Tridiagonal(Factors):
     def _pivots_between_leaks(self) -> Wide:
         """Return each pivot as the step up plus the rate of stepping down and never coming back."""
         up, down, leak = self._up, self._down, self.operator.leak
-        if up.mantissa.size == 1 or not leak.positive[0]:
-            return up + leak
-        # The reciprocal r of the chance of never coming back obeys r[i] = 1 + r[i - 1] up[i] / down[i].
-        source = Wide.of(np.ones(up.mantissa.size - 1))
-        source[0] = _ONE + up[0] / leak[0]
-        lost = down[1:] / _recurrence(up[1:-1] / down[1:-1], source)
-        pivots = up + leak
-        pivots[1:] = pivots[1:] + lost
-        return pivots
+        size = up.mantissa.size
+        lost = Wide.of(*leak.parts)
+        for first, last in pairwise([*np.flatnonzero(leak.positive[:-1]), size - 1]):
+            # The reciprocal r of the chance of never coming back obeys r[i] = 1 + r[i - 1] up[i] / down[i].
+            source, later = Wide.of(np.ones(last - first)), slice(first + 1, last + 1)
+            source[0] = _ONE + up[first] / lost[first]
+            lost[later] = leak[later] + down[later] / _recurrence((up[later] / down[later])[:-1], source)
+        return up + lost
 
     def _solve_wide(self, b: Wide, transposed: bool) -> Wide:
         # Both A and its transpose are (D - below) D^-1 (D - above), where D holds the pivots.

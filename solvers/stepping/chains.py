@@ -4,15 +4,14 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..chains import Chain
 from ..progress import progress
-from .collocation import Collocation, System
 from .flow import Flow
 from .krylov import Leap
 from .ledger import Goal, Ledger, Stride, Transient
-from .schedule import cut, explained, identical, reached, share, stretches
+from .schedule import cut, explained, reached, share, stretches
+from .varying import Varying, same_chain
 
 MAX_DECAYS = 2000  # leaps spent waiting for a dying law to settle
 FIRST_JUMPS = 100  # the length of a first leap, when a leak may make it worthless
@@ -46,7 +45,7 @@ def propagate(
     with explained(), progress(final - begin, "Time steps") as advance, np.errstate(under="ignore"):
         ledger = Ledger(goal, np.asarray(start, float), (chain(begin) if callable(chain) else chain).exits, begin)
         stepper = _Stepper(ledger, final - begin, memory, pace)
-        for _, end, piece in stretches(chain, begin, final, breakpoints, _same):
+        for _, end, piece in stretches(chain, begin, final, breakpoints, same_chain):
             shown = ledger.now.t
             for _ in stepper.varying(piece, end) if callable(piece) else stepper.constant(piece, end):
                 advance(ledger.now.t - shown)
@@ -56,17 +55,13 @@ def propagate(
     return ledger.close()
 
 
-def _same(first: Chain, second: Chain) -> bool:
-    return identical(first.rates, second.rates) and identical(first.exits, second.exits)
-
-
 class _Stepper:
     """Crosses stretches of time, and yields after each step that it has entered in the ledger."""
 
     def __init__(self, ledger: Ledger, horizon: float, memory: float | None, pace: float) -> None:
         self.ledger, self.goal, self.horizon, self.memory = ledger, ledger.goal, horizon, memory
         self.pace = pace
-        self.collocation: Collocation | None = None
+        self.changing: Varying | None = None
         self.blur = (-1, math.inf)  # the output, and the error of its flux, for which a leap was last shortened
 
     def constant(self, chain: Chain, end: float) -> Iterator[None]:
@@ -118,32 +113,13 @@ class _Stepper:
 
     def varying(self, at: Callable[[float], Chain], end: float) -> Iterator[None]:
         """Cross a stretch on which the chain changes."""
-        ledger, goal = self.ledger, self.goal
-        if self.collocation is None:
-            self.collocation = Collocation(np.ones(len(ledger.area)), self.horizon, loose=goal.tol > 1e-5)
-        exits: dict[float, np.ndarray] = {}
-
-        def system(t: float) -> System:
-            chain = at(t)
-            exits[t] = chain.exits
-            return System(sp.csr_array(chain.matrix().T))
-
-        while ledger.running(end) and not ledger.dead():
-            now, times = ledger.now, ledger.pending(end)
-            dense_from = now.t if goal.occupation else goal.times[ledger.done]
-            exits.clear()
-            step = self.collocation.step(system, now.t, now.law, times[-1], dense_from, goal.tol, 0.02 * goal.relative)
-            times = cut(times, step.end)
-            weights, laws = step.weights(times), step.values(times)
-            fluxes = np.array([stage @ exits[t] for stage, t in zip(step.stages, step.nodes, strict=True)])
-            flux = np.array(
-                [law @ (exits[t] if t in exits else at(t).exits) for law, t in zip(laws, times, strict=True)]
-            )
-            areas = weights @ step.stages if goal.occupation else None
-            self._enter(times, Leap(times - now.t, laws, areas, flux, weights @ fluxes, 0 * flux, step.error))
+        ledger = self.ledger
+        self.changing = self.changing or Varying(ledger, self.horizon, self.memory, self.pace)
+        for times, leap in self.changing.steps(at, end):
+            self._enter(times, leap)
             yield
         if ledger.running(end):
-            self._decay(at(end), end, 0.0)
+            yield from self.constant(at(end), end)
 
     def _enter(self, times: np.ndarray, leap: Leap) -> None:
         stride = Stride.of(times, leap)

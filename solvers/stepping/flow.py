@@ -28,9 +28,9 @@ class Flow:
         self.solve_error = 0.0
         self.refusal: OverBudget | None = None
 
-        front = _front(chain)
+        front = cut_size(chain)
         self.jump_cost = 30 + (self.size + chain.rates.nnz) * (0.2 if front < 1.5 else 0.9)
-        self.krylov_cost = 3e6 + self.size * (2000 + 1000 * math.log2(front)) + min(front**3, 1e5 * self.size)
+        self.krylov_cost = 7e6 + self.size * (2500 + 1000 * math.log2(front)) + min(front**3, 1e5 * self.size)
         if relative:  # only uniformisation is accurate entry by entry
             self.krylov_cost = 4 * self.krylov_cost + 2e7
 
@@ -83,7 +83,7 @@ class Flow:
         return resolve
 
 
-def _front(chain: Chain) -> float:
+def cut_size(chain: Chain) -> float:
     """Estimate the number of states in a cut across the chain, which sets the cost of elimination."""
     size = len(chain.outflow)
     if chain.coordinates is not None:

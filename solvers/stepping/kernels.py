@@ -35,7 +35,7 @@ def jump_by_rows(
         value = stay[i] * x[i]
         for k in range(pointers[i], pointers[i + 1]):
             value += chances[k] * x[sources[k]]
-        y[i] = value if value > TINY else 0.0
+        y[i] = value if abs(value) > TINY else 0.0
 
 
 @kernel(fastmath={"contract"})

@@ -12,7 +12,7 @@ from ...models.errors import ModelError
 Operator = TypeVar("Operator")
 
 MAX_STEPS = 200_000
-_SAMPLES = (1.0, 0.0, 0.382, 0.707, 0.137, 0.561, 0.859, 0.271)  # irregular, so that no period can hide between them
+_GOLDEN = 0.6180339887498949
 
 
 def share(step: float, horizon: float, taken: int) -> float:
@@ -40,11 +40,17 @@ def stretches(
     points = [float(point) for point in breakpoints]
     for left, right in itertools.pairwise([begin, *sorted({p for p in points if begin < p < end}), end]):
         at = one_sided(source, left, right)
-        first = at((left + right) / 2) if points else None
-        if first is not None and all(same(first, at(left + part * (right - left))) for part in _SAMPLES):
-            yield left, right, first
-        else:
-            yield left, right, at
+        yield left, right, at(right) if points and steady(at, left, right, same, 6) else at
+
+
+def steady(
+    at: Callable[[float], Operator], left: float, right: float, same: Callable[[Operator, Operator], bool], count: int
+) -> bool:
+    """Say whether an operator is the same at both ends and at `count` times between, which no period can hide from."""
+    parts = np.arange(1, count + 1) * _GOLDEN % 1
+    parts[2::3] **= 12  # some crowd towards the start, where a long stretch may have all its change
+    first = at(left)
+    return all(same(first, at(left + part * (right - left))) for part in (1.0, *parts))
 
 
 def one_sided(source: Callable[[float], Operator], left: float, right: float) -> Callable[[float], Operator]:

@@ -13,7 +13,7 @@ from ...chains import Chain
 from ..assembly import Layout, restrict
 
 _GOLDEN = 0.6180339887498949
-_MOST_PIECES = 48
+_MOST_PIECES = 32
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ class Epoch:
         if dynamics.until is None:
             still = np.flatnonzero(labels == RUNNING)
             for t in dynamics.times:
+                if not len(still):
+                    break
                 still = still[~(dynamics.free_rates(states[:, still], t, check=False) > 0).any(axis=0)]
             for event in self.later:
                 if len(still):
@@ -64,7 +66,7 @@ class Epoch:
         """Return the dynamics with the moves that are possible between two times."""
         if not self.dynamics.network.time_dependent:
             return self.dynamics
-        return replace(self.dynamics, times=_samples(self.dynamics, early, late, 6))
+        return replace(self.dynamics, times=_samples(self.dynamics, early, late, 3 if late < self.end else 9))
 
     def chain(self, lattice: Lattice, labels: np.ndarray | None) -> Chain | Callable[[float], Chain]:
         """Return the chain on a lattice, with the rim as its last exit.
@@ -106,5 +108,8 @@ def _samples(dynamics: Dynamics, early: float, late: float, count: int) -> tuple
     """Return times that fall in each piece of the rates, or in many of them, and in step with no period."""
     edges = np.array([early, *(t for t in dynamics.network.breakpoints(late) if t > early), late])
     pieces = np.unique((np.arange(_MOST_PIECES) * _GOLDEN % 1 * (len(edges) - 1)).astype(int))
-    inside = edges[pieces] + _GOLDEN * np.diff(edges)[pieces]
-    return (*(early + (late - early) * (np.arange(1, count + 1) * _GOLDEN % 1)).tolist(), *inside.tolist())
+    spread = early + (late - early) * (np.arange(1, count + 1) * _GOLDEN % 1)
+    # A pulse, or a rate that fades, shows only near the start of its piece.
+    inside = edges[pieces] + np.diff(edges)[pieces] * np.array([[_GOLDEN], [1e-12]])
+    fading = early + (late - early) * 0.01 ** np.arange(1, count // 3)
+    return tuple(np.concatenate([spread, inside.ravel(), fading]).tolist())

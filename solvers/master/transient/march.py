@@ -17,14 +17,16 @@ from ...stepping import Moment, Transient, propagate, share
 from ..setting import Setting
 from .epochs import Epoch, epochs
 from .frontier import extend, worth_keeping
+from .kinks import kinks
 from .outlook import check_escape, require_room
 from .record import Piece, Record
 
 SMALL = 10_000  # states; such a window is cheap enough to be made far more accurate than was asked
-FIRST_CUT = 3000  # a smaller window only grows
-LEAST_GROWTH = 300
+# The size up to which a window only grows, and its least growth. Idle states cost more when the rates change.
+STEADY_SIZES, CHANGING_SIZES = (3000, 300), (400, 60)
+FIRST_LOOK = 3000  # states, at which it is first asked whether the window can keep up
 # The parts of the tolerance for the time steps, and for the leak from a small window and from a large one.
-STEP_PART, SMALL_PART, LARGE_PART = 0.03, 2e-5, 0.1
+STEP_PART, CHANGING_PART, SMALL_PART, LARGE_PART = 0.03, 0.15, 2e-5, 0.1
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,10 @@ class _March:
         self.law, self.log_mass = self.lattice.scatter(self.setting.starts, self.setting.weights), 0.0
         self.gone = np.zeros(3)
         self.t, self.pace, self.done, self.segments = 0.0, 0.0, 0, 0
-        self.watched, self.next_look = False, FIRST_CUT
+        self.watched, self.next_look = False, FIRST_LOOK
+        changing = self.setting.network.time_dependent
+        self.first_cut, self.least_growth = CHANGING_SIZES if changing else STEADY_SIZES
+        self.step_tol = task.tol * (CHANGING_PART if changing else STEP_PART)
 
     def enter(self, epoch: Epoch) -> None:
         """Make the interventions that open an epoch, and choose its first window."""
@@ -81,10 +86,11 @@ class _March:
             self.lattice = replace(self.setting, dynamics=dynamics).states_in(self.fence, seeds.states)
         else:
             # A small space is taken whole. So is as much of a large one, if that may bring a distant end into view.
-            count = int(min(FIRST_CUT, self.setting.limit))
+            count = int(min(self.first_cut, self.setting.limit))
             self.lattice = extend(dynamics, seeds, seeds.states, count)
-            if self.task.laws and self.lattice.size >= seeds.size + 0.9 * count and len(states) == 1:
-                self.lattice = extend(dynamics, seeds, seeds.states, min(LEAST_GROWTH, count))
+            wide = not (self.task.laws or dynamics.network.time_dependent)
+            if not wide and self.lattice.size >= seeds.size + 0.9 * count and len(states) == 1:
+                self.lattice = extend(dynamics, seeds, seeds.states, min(self.least_growth, count))
         self.law = self.lattice.scatter(states, masses)
 
     def segment(self, epoch: Epoch) -> bool:
@@ -113,8 +119,8 @@ class _March:
             chain,
             self.law[inside],
             np.append(task.times[self.done : stop], [] if epoch.last else epoch.end),
-            min(STEP_PART * task.tol * scale, 1e-4) / (1 + count / 10),
-            self.breakpoints,
+            min(self.step_tol * scale, 1e-4) / (1 + count / 10),
+            self.breakpoints + kinks(self.setting.network, lattice.states, begin, epoch.end),
             task.conditional,
             self.setting.request.memory,
             relative=relative,
@@ -191,7 +197,7 @@ class _March:
                 require_room(self.setting, epoch, states, law, self.t)
         self.pace = (self.t - begin) / 3 or (ahead.t - begin) / 4
         kept = np.ones(len(law), bool)
-        if lattice.size > FIRST_CUT and self.t > begin:
+        if lattice.size > self.first_cut and self.t > begin:
             span = min(4 * (ahead.t - begin), self.final - self.t)
             kept = worth_keeping(chain, np.maximum(law, ahead.law), span, 0.1 * allowance(begin))
             self.gone[2] += math.exp(self.log_mass) * law[~kept].sum()
@@ -199,7 +205,7 @@ class _March:
             self._keep(inside)
             lattice = lattice.select(inside)
         seeds = states.compress(kept & ((ahead.law > law) | (leaks >= 1e-3 * leaks.max())), axis=1)
-        count = min(lattice.size // 2 + LEAST_GROWTH, int(self.setting.limit) - lattice.size)
+        count = min(lattice.size // 2 + self.least_growth, int(self.setting.limit) - lattice.size)
         if count < lattice.size // 10:
             self.setting.refuse(1.5 * lattice.size)
         grown = extend(epoch.between(self.t, ahead.t), lattice, seeds, count)

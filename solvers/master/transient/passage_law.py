@@ -128,12 +128,12 @@ def _rescaled(setting: Setting, times: np.ndarray, tol: float) -> Curve:
     """Condition a process that depends on time, by running on until the chance of reaching `until` stops rising."""
     count, strict = len(times), tol / 10
     due = [event.at for event in setting.network.events if event.at is not None]
-    late = 2 * max([float(times[-1]), *due]) or 1.0
+    late = 1.5 * max([float(times[-1]), *due]) or 1.0
     for _ in range(_LATE_ROUNDS):
-        curve = _plain(setting, np.append(times, [late, 2 * late]), strict)
-        ever, rise = curve.reached[-1], curve.reached[-1] - curve.reached[-2]
-        # Mass that is still running may yet arrive, unless it has stopped doing so because it is running away.
-        to_come = min(curve.running[-1], rise) if curve.note else curve.running[-1]
+        curve = _plain(setting, np.append(times, [late, 2 * late, 4 * late]), strict)
+        ever, (earlier, rise) = curve.reached[-1], np.diff(curve.reached[-3:])
+        # Mass that is still running may yet arrive, unless arrivals are dying away without it.
+        to_come = min(curve.running[-1], abs(rise)) if abs(rise) <= earlier / 2 + strict / 100 else curve.running[-1]
         if to_come <= tol * ever / 4 and (curve.truncation + curve.solver <= tol * ever / 4 or strict < 1e-14):
             break
         late, strict = late * (4 if to_come > tol * ever / 4 else 1), max(min(strict, tol * ever / 10), 1e-15)

@@ -1,0 +1,129 @@
+"""Steps of a chain whose rates change, each by the method that costs less."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..chains import Chain
+from ..resources import memory_budget, require_memory
+from .collocation import Collocation, System
+from .flow import HOPELESS, cut_size
+from .krylov import Leap
+from .ledger import Ledger
+from .projected import EPS
+from .schedule import cut, identical, reached, share, steady
+from .series import NODES, Series
+
+Steps = Iterator[tuple[np.ndarray, Leap]]
+_TRIAL_STEPS = 8  # that collocation takes between two looks at whether it still pays
+_STEADY_SAMPLES = 100
+_SLOWEST = 1e-100  # stands for a rate of 0
+
+
+def same_chain(first: Chain, second: Chain) -> bool:
+    """Say whether two chains have the same rates."""
+    return identical(first.rates, second.rates) and identical(first.exits, second.exits)
+
+
+class Varying:
+    """Proposes steps from the ledger's present. The caller enters each before it asks for the next."""
+
+    def __init__(self, ledger: Ledger, horizon: float, memory: float | None, pace: float) -> None:
+        self.ledger, self.goal, self.horizon, self.memory = ledger, ledger.goal, horizon, memory
+        self.collocation = Collocation(np.ones(len(ledger.area)), horizon, loose=ledger.goal.tol > 1e-5)
+        self.interval = 8 * pace  # over which the rates are next fitted
+        self.natural = pace / 3  # the length that a step of collocation is expected to have
+
+    def steps(self, at: Callable[[float], Chain], end: float) -> Steps:
+        """Yield the times that each step reaches, with the step, until `end` or until the rates stop changing."""
+        ledger, chain = self.ledger, at((self.ledger.now.t + end) / 2)
+        size, entries, front = chain.size, chain.size + chain.rates.nnz, cut_size(chain)
+        rate = max(float(chain.outflow.max()), _SLOWEST)
+        # Costs are rough nanoseconds, as for a constant chain.
+        jump_cost = 500 + 4 * entries
+        fill = size * (4 * front if front < 48 else 12 * math.log2(front)) + 6 * front**2
+        step_cost = 1.5e7 + 600 * fill + 10 * front**3
+        needed, what = 80 * fill + 2400 * size, f"a step through changing rates on {size:,} states"
+        self.natural = self.natural or (end - ledger.now.t) / 200
+        self.interval = self.interval or 3000 / rate
+        first = ledger.taken
+        while ledger.running(end) and not ledger.dead():
+            if self.ledger.taken > first and steady(at, ledger.now.t, end, same_chain, _STEADY_SAMPLES):
+                return
+            stiff = self.goal.occupation or jump_cost * rate * self.natural > step_cost
+            if stiff and not self.goal.occupation and jump_cost * rate * (end - ledger.now.t) < HOPELESS:
+                stiff = needed < memory_budget(self.memory)
+            require_memory(needed if stiff else 16.0 * NODES * entries, self.memory, what)
+            if stiff:
+                yield from self._implicit(at, end)
+                rate = max(float(at(ledger.now.t).outflow.max()), _SLOWEST)
+            else:
+                series = self._fit(at, end)
+                rate = max(series.rate, _SLOWEST)
+                worth = max(10 * step_cost / jump_cost / rate, 512 * EPS * series.begin)  # before another look
+                yield from self._explicit(series, min(series.end, series.begin + worth))
+
+    def _allowed(self, length: float) -> float:
+        return self.goal.tol * share(length, self.horizon, self.ledger.taken)
+
+    def _fit(self, at: Callable[[float], Chain], end: float) -> Series:
+        """Return the rates on as long an interval as polynomials can follow them."""
+        now = self.ledger.now
+        shortest = max(512 * EPS * now.t, 1e-30 * self.horizon)
+        while True:
+            length = max(min(self.interval, self.horizon / 4), shortest)
+            series = Series(at, now.t, end if now.t + 1.2 * length >= end else now.t + length)
+            length = series.end - series.begin
+            excess = series.misfit(now.law) * length / (0.2 * self._allowed(length))
+            if excess <= 1 or length < 2 * shortest:
+                self.interval = max(length * max(series.room, 1.0), self.interval * (series.end == end))
+                return series
+            self.interval = length * min(max(0.85 * excess ** (-1 / 14), 0.2), 0.7)
+
+    def _explicit(self, series: Series, stop: float) -> Steps:
+        ledger, travelled, spent = self.ledger, 0.0, 0.0
+        length = series.end - series.begin
+        while ledger.running(stop) and not ledger.dead():
+            now, target = ledger.now, ledger.pending(stop)[:1]
+            h = float(target[0] - now.t)
+            h /= math.ceil(h / max(series.longest, 8 * EPS * now.t))
+            leap = series.leap(now.law, now.t, h)
+            while self.goal.relative and leap.values.sum() < 1e-3:
+                leap = series.leap(now.law, now.t, h := h / 4)
+            yield reached(target, now.t, leap.offsets), leap
+            travelled += float(np.abs(ledger.now.law - now.law).sum())
+            spent += h * series.misfit(ledger.now.law)
+            if spent > self._allowed(length):  # the law has moved to where the fit is poor
+                self.interval = length / 3
+                break
+        self.natural = (ledger.now.t - series.begin) / (3 + 2 * travelled)
+        self.collocation.length = self.natural or self.collocation.length
+
+    def _implicit(self, at: Callable[[float], Chain], end: float) -> Steps:
+        ledger, goal = self.ledger, self.goal
+        exits: dict[float, np.ndarray] = {}
+
+        def system(t: float) -> System:
+            chain = at(t)
+            exits[t] = chain.exits
+            return System(sp.csr_array(chain.matrix().T))
+
+        for _ in range(_TRIAL_STEPS):
+            if not ledger.running(end) or ledger.dead():
+                break
+            now, times = ledger.now, ledger.pending(end)
+            dense_from = now.t if goal.occupation else goal.times[ledger.done]
+            exits.clear()
+            step = self.collocation.step(system, now.t, now.law, times[-1], dense_from, goal.tol, 0.02 * goal.relative)
+            times = cut(times, step.end)
+            weights, laws = step.weights(times), step.values(times)
+            fluxes = np.array([stage @ exits[t] for stage, t in zip(step.stages, step.nodes, strict=True)])
+            flux = np.array(
+                [law @ (exits[t] if t in exits else at(t).exits) for law, t in zip(laws, times, strict=True)]
+            )
+            areas = weights @ step.stages if goal.occupation else None
+            yield times, Leap(times - now.t, laws, areas, flux, weights @ fluxes, 0 * flux, step.error)
+        self.natural = self.collocation.length
+        self.interval = 10 * self.natural
