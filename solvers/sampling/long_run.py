@@ -1,0 +1,196 @@
+"""Long-run laws, from a population of paths that is run until it has forgotten where it was.
+
+For the law given survival, each path that ends is replaced by a copy of a survivor (Fleming and Viot).
+"""
+
+import math
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ...results.draft import Draft
+from ..request import Request
+from .ensemble import PATIENCE, run
+from .paths import LOST, RUNNING, make_schedule
+from .process import Process
+from .statistics import add_moments, law, reported
+from .streams import Seeds
+from .study import Findings, Sample, launch, study
+
+_LEAST_PATHS = 20
+_LEAST_WORK = 5e6  # a slow variable needs the chance to show that it moves at all
+_ROUND_WORK = 5e4  # the cost of handing paths to a kernel and back
+_PATH_WORK = 2e5  # each path may take this much, however many they are
+_BATCHES = 8
+_UNVISITED = "A well that no path visited is missing from the law, and sampling cannot tell."
+
+
+def stationary(request: Request) -> Draft:
+    """Return the law of the paths once it has stopped changing."""
+    return study(request, _stationary)
+
+
+def quasi_stationary(request: Request) -> Draft:
+    """Return the law of a Fleming-Viot population, and the rate at which it loses paths."""
+    return study(request, _quasi_stationary)
+
+
+class _Population:
+    """Paths that move on together, with the states that they or their ancestors had at a marked time."""
+
+    def __init__(self, process: Process, count: int, seeds: Seeds, request: Request, renewed: bool) -> None:
+        if process.time_dependent:
+            raise ModelError(f"The model changes with time, so it has no {request.question} law. Use evolve.")
+        if count < _LEAST_PATHS:
+            raise ModelError(f"paths is {count}. A long-run law needs at least {_LEAST_PATHS}, to see it settle.")
+        self.process, self.seeds, self.request, self.renewed = process, seeds, request, renewed
+        self.paths = launch(process, count, 0, seeds, request)
+        self.marked = self.paths.states.copy()
+        self.now = self.work = self.log_survival = 0.0
+        self.deaths, self.stalled = 0, False
+        self.span = self.stride = process.time_scale(self.paths.states)
+        self.budget = max(PATIENCE, _PATH_WORK * count)
+
+    def advance(self, span: float) -> None:
+        end = self.now + span
+        while self.now < end and not self.stalled:
+            self.now = min(self.now + self.stride, end) if self.renewed else end
+            self.schedule = make_schedule(np.empty(0), self.now)
+            self.paths.cursor[:] = 0
+            self.work += _ROUND_WORK + run(self.process, self.paths, self.schedule, self.request, self.budget)
+            self.stalled = bool(self.paths.unfinished(self.schedule).any()) or self.work > 8 * self.budget
+            if self.renewed:
+                self._renew(span)
+
+    def _renew(self, span: float) -> None:
+        paths = self.paths
+        dead = ~np.isin(paths.status, (RUNNING, LOST))
+        if dead.all():
+            raise ModelError(
+                f"All {dead.size:,} paths had ended by t = {self.now:.4g}, so there is no law given survival to "
+                "sample. Start away from the end, or use more paths."
+            )
+        parents = self.seeds.copies.choice(np.flatnonzero(~dead), dead.sum())
+        for array in (paths.rows, paths.status, paths.ended, paths.window, self.marked.T):
+            array[dead] = array[parents]
+        self.deaths += int(dead.sum())
+        self.log_survival += math.log1p(-dead.mean())
+        if dead.mean() > 0.2:
+            self.stride = max(self.stride / 2, 1.0 if self.process.generations else 0.0)
+        elif dead.mean() < 0.05:
+            self.stride = min(2 * self.stride, 2 * span)
+
+    def settle(self) -> bool:
+        """Run for doubling spans until two in a row have each wiped out the past and left the law as it was."""
+        passes = 0
+        while self.work < self.budget and not self.stalled and self.now < 1e300:
+            self.marked = self.paths.states.copy()
+            running, work = self.paths.status == RUNNING, self.work
+            self.advance(self.span)
+            going = self.paths.status == RUNNING
+            if not going.any():
+                return not self.stalled
+            if not self.stalled and (running == going).all() and self._has_forgotten(going):
+                passes += 1
+                if passes >= 2 and self.work - work >= _LEAST_WORK * 0.5:
+                    return True
+            else:
+                passes = 0
+            self.span *= 2
+        return False
+
+    def _has_forgotten(self, going: np.ndarray) -> bool:
+        then, now = self.marked[:, going], self.paths.states[:, going]
+        # Copies share their past, so the marked states of a renewed population are fewer than they look.
+        noise = 4 * math.sqrt((1 + min(-self.log_survival, 10)) / going.sum())
+        with np.errstate(all="ignore"):
+            spread = np.sqrt((then.var(axis=1) + now.var(axis=1)) / 2)
+            shift = abs(now.mean(axis=1) - then.mean(axis=1))
+            memory = np.mean((then.T - then.mean(axis=1)) * (now.T - now.mean(axis=1)), axis=0)
+            widening = abs(now.std(axis=1) - then.std(axis=1))
+        slack = 1e-9 * abs(now).max(axis=1)
+        return bool(
+            (np.maximum(shift, widening) <= (noise + 0.05) * spread + slack).all()
+            and (abs(memory) <= (noise + 0.05) * spread**2 + slack**2).all()
+        )
+
+    def account(self, draft: Draft, settled: bool) -> None:
+        Sample(self.paths, self.schedule, self.work).account(draft, "The process may grow without bound.")
+        draft.settings["horizon"] = self.now
+        draft.notes.append(_UNVISITED)
+        if not settled:
+            draft.cautions.append(
+                f"The law had not settled by t = {self.now:.4g}, where the simulation stopped. There may be no "
+                "long-run law, or it may take too long to reach. Use a deterministic method."
+            )
+
+
+def _stationary(process: Process, count: int, seeds: Seeds, request: Request) -> Findings:
+    population = _Population(process, count, seeds, request, renewed=False)
+    settled, paths = population.settle(), population.paths
+    states, over = paths.states[:, None], paths.status[None] != RUNNING
+    counted = paths.status[None] != LOST
+    draft, error = law(process, states, counted, over, np.array([count]))
+    moments, errors = add_moments(draft, process, reported(process, states), counted)
+    population.account(draft, settled)
+    if settled and not over.all() and process.may_end():
+        draft.cautions.append(
+            f"The model has an end that {(~over).sum():,} of {count:,} paths had not reached by "
+            f"t = {population.now:.4g}. They may only be slow to reach it, and this law then belongs to "
+            "quasi_stationary."
+        )
+    draft.add("error_estimate", error if settled else np.inf)
+    return Findings(draft, population.work, settled, moments, errors, margin=1.2)
+
+
+def _quasi_stationary(process: Process, count: int, seeds: Seeds, request: Request) -> Findings:
+    population = _Population(process, count, seeds, request, renewed=True)
+    settled = population.settle()
+    span = max(population.span / 4, 1.0 if process.generations else 0.0)
+    snapshots, rates, deaths = [], [], population.deaths
+    for _ in range(_BATCHES if settled else 1):
+        log_survival = population.log_survival
+        population.advance(span if settled else 0.0)
+        snapshots.append(population.paths.states.copy())
+        rates.append((log_survival - population.log_survival) / span)
+    settled &= not population.stalled
+    stacked = np.stack(snapshots, axis=1)
+    states, repeats = stacked.reshape(len(stacked), 1, -1), _repeats(stacked)
+    counted = np.isfinite(states).all(axis=0)
+    draft, error = law(process, states, counted, ~counted, np.array([counted.size]), repeats=repeats)
+    moments, errors = add_moments(draft, process, reported(process, states), counted, repeats=repeats)
+    population.account(draft, settled)
+    rate, relative = _add_decay(draft, rates, population.deaths - deaths, count * span * len(rates), settled)
+    if process.generations:  # the mean number of generations, when each is survived with chance exp(-rate)
+        draft.from_log("mean_time", -math.log(-math.expm1(-1 / float(draft["mean_time"]))))
+    draft.add("law_error", error if settled else np.inf)
+    draft.add("mean_time_error", relative)
+    draft.add("error_estimate", max(error, relative))
+    return Findings(draft, population.work, settled, np.append(moments, rate), np.append(errors, rate * relative))
+
+
+def _repeats(snapshots: np.ndarray) -> float:
+    """Return how many samples (d, batches, paths) are worth one independent sample, from the spread of batch means."""
+    if snapshots.shape[1] < 2:
+        return 1.0
+    with np.errstate(all="ignore"):
+        ratios = snapshots.mean(axis=2).var(axis=1, ddof=1) * snapshots.shape[2] / snapshots.var(axis=(1, 2))
+    # Neighbouring batches are themselves a little alike, and eight give only a rough spread.
+    return 1.5 * max(1.0, np.nan_to_num(ratios, posinf=1.0).max())
+
+
+def _add_decay(draft: Draft, rates: list[float], deaths: int, exposure: float, settled: bool) -> tuple[float, float]:
+    """Add the decay rate, and return it with its relative standard error."""
+    if not settled:
+        draft.decay(np.nan)
+        return np.nan, np.inf
+    if deaths < 10:
+        draft.decay(math.log((deaths + 3) / exposure))
+        draft.cautions.append(
+            f"Only {deaths} paths ended while the law was sampled. The law stands, but mean_time is only a rough "
+            "lower bound. Use a deterministic method for it."
+        )
+        return np.nan, np.inf
+    rate = float(np.mean(rates))
+    draft.decay(math.log(rate))
+    return rate, max(float(np.std(rates, ddof=1)) / math.sqrt(len(rates)) / rate, 1 / math.sqrt(deaths))

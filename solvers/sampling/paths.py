@@ -1,0 +1,83 @@
+"""The whole state of a set of paths, as plain arrays that kernels change in place and executors can ship."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+# What has become of a path. STUCK paths can never move again; LOST ones left the range of floating-point numbers.
+RUNNING, UNTIL, BEFORE, STUCK, LOST = range(5)
+# Why a kernel has handed a path back to Python: a condition turned true, an intervention is due, a rate is invalid, or
+# a rate could not be bounded.
+NO_PAUSE, CONDITION, DUE, INVALID, UNBOUNDED = range(5)
+
+UNRECORDED = -1
+
+
+class Schedule(NamedTuple):
+    """The times at which every path stops. The last may be infinite."""
+
+    stops: np.ndarray
+    slots: np.ndarray  # where each stop is recorded; UNRECORDED; or -2 - k for the k-th timed intervention
+
+
+def make_schedule(times: np.ndarray, end: float, interventions: Sequence[float] = ()) -> Schedule:
+    """Merge output times and interventions. An intervention at an output time comes first."""
+    due = [k for k, at in enumerate(interventions) if at <= end]
+    stops = np.concatenate([[interventions[k] for k in due], times, [end]])
+    slots = np.concatenate([[-2 - k for k in due], np.arange(len(times)), [UNRECORDED]]).astype(np.int64)
+    order = np.argsort(stops, kind="stable")
+    return Schedule(stops[order], slots[order])
+
+
+class Paths(NamedTuple):
+    """One entry along the first axis for each path."""
+
+    rows: np.ndarray  # what compiled expressions read: the state, the time, a later time, and the previous state
+    streams: np.ndarray
+    status: np.ndarray
+    pause: np.ndarray
+    cursor: np.ndarray  # the next stop
+    ended: np.ndarray  # when it stopped running
+    events: np.ndarray  # jumps, generations or time steps
+    allowance: np.ndarray  # tries that it may still make; thinning makes more than one for each jump
+    window: np.ndarray  # how far ahead thinning looks, or how far away the nearest wall is known to be
+    records: np.ndarray  # (path, time, variable); NaN until reached
+    over: np.ndarray  # (path, time): whether it had stopped running
+
+    @property
+    def states(self) -> np.ndarray:
+        """A view of the states, (d, paths)."""
+        return self.rows[:, : self.records.shape[2]].T
+
+    @property
+    def previous(self) -> np.ndarray:
+        """A view of the states before the last jump, (d, paths)."""
+        return self.rows[:, self.records.shape[2] + 2 :].T
+
+    @property
+    def clock(self) -> np.ndarray:
+        return self.rows[:, self.records.shape[2]]
+
+    def part(self, which: slice) -> "Paths":
+        """Return a view of some paths."""
+        return Paths(*(array[which] for array in self))
+
+    def unfinished(self, schedule: Schedule) -> np.ndarray:
+        return (self.cursor < len(schedule.stops)) | (self.status == LOST)
+
+
+def new_paths(states: np.ndarray, streams: np.ndarray, outputs: int) -> Paths:
+    """Start paths from states (d, n) at time 0."""
+    d, count = states.shape
+    rows = np.zeros((count, 2 * d + 2))
+    rows[:, :d] = rows[:, d + 2 :] = states.T
+    status, pause, cursor, events, allowance = (np.zeros(count, np.int64) for _ in range(5))
+    records, over = np.full((count, outputs, d), np.nan), np.zeros((count, outputs), bool)
+    ended, window = np.full(count, np.inf), np.zeros(count)
+    return Paths(rows, streams, status, pause, cursor, ended, events, allowance, window, records, over)
+
+
+def column_names(variables: Sequence[str]) -> tuple[str, ...]:
+    """Name the columns of `Paths.rows`. The spaces keep the added names apart from any of the user's."""
+    return (*variables, "t", "later t", *(f"previous {name}" for name in variables))

@@ -1,0 +1,68 @@
+"""What the questions need from a process that can be simulated."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from ...results.draft import Draft
+from .paths import UNTIL, Paths, Schedule, new_paths
+from .streams import Seeds
+
+SLICE = 4e6  # units of work that a kernel does before it returns to Python
+
+
+class Process(ABC):
+    """A model with its start and ends, ready to be run here or to be sent to a worker."""
+
+    space: Any  # has the variables, the species, and how to report one from the other
+    native: bool  # it holds no Python callable
+    cost: float  # the work of one event, where a jump of a small network is 1
+    time_dependent: bool
+    targets: tuple[int, ...] = (UNTIL,)  # the statuses that count as the end
+    interventions: tuple[float, ...] = ()  # the times of those that are timed
+    step: float | None = None  # the time step, if there is one
+    generations = False  # time is whole
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+
+    def launch(self, count: int, outputs: int, seeds: Seeds) -> Paths:
+        """Return new paths, with room for a number of output times."""
+        return new_paths(self.draw_starts(count, seeds.starts), seeds.streams(count), outputs)
+
+    def with_step(self, step: float) -> Self:
+        """Return the same process with another time step."""
+        other = copy.copy(self)
+        other.step = step
+        return other
+
+    def has_arrived(self, paths: Paths) -> np.ndarray:
+        """Say which paths have reached the end that was asked about."""
+        return np.isin(paths.status, self.targets)
+
+    @abstractmethod
+    def draw_starts(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Return states, (d, count), from the starting law."""
+
+    @abstractmethod
+    def advance(self, paths: Paths, schedule: Schedule) -> Iterator[None]:
+        """Move paths as far as their allowance goes, and yield whenever it is safe to stop."""
+
+    @abstractmethod
+    def histogram(
+        self, states: np.ndarray, counted: np.ndarray, over: np.ndarray
+    ) -> tuple[Draft, np.ndarray, np.ndarray | None]:
+        """Bin samples (d, laws, paths), of which those `counted` (laws, paths) take part and those `over` have ended.
+
+        Return a draft with the bins as its layout, each sample's bin or -1, and in the continuum each bin's size.
+        """
+
+    @abstractmethod
+    def time_scale(self, states: np.ndarray) -> float:
+        """Return a time in which little happens to these states."""
+
+    @abstractmethod
+    def may_end(self) -> bool:
+        """Say whether the model plainly has an end, even if no path has found it."""

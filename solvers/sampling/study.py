@@ -1,0 +1,166 @@
+"""Chooses the number of paths and the time step, and records the choices."""
+
+import math
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ...models.wright_fisher import WrightFisher
+from ...results.draft import Draft
+from ..request import Request
+from ..resources import require_memory
+from .ensemble import PATIENCE, run
+from .paths import LOST, Paths, Schedule, make_schedule
+from .process import Process
+from .streams import Seeds
+
+PILOT_PATHS = 200
+USUAL_PATHS = 10_000
+_USUAL_WORK = PATIENCE / 2  # fewer paths than usual are run if they would take more than this
+_MOST_WORK = 10 * PATIENCE  # spent on meeting a tol
+_MOST_PATHS = 4_000_000
+_COARSENING = 4  # the time step of the run that measures the bias, over that of the main run
+_REFINEMENTS = 3
+
+
+@dataclass
+class Findings:
+    """The answer from one set of paths."""
+
+    draft: Draft
+    work: float
+    complete: bool  # more paths would make it better
+    values: np.ndarray  # what the time step must not bias, flat, and first those that `standard_error` is for
+    errors: np.ndarray  # their standard errors
+    margin: float = 2.0  # `error_estimate` is brought this far under a tol, since half the errors exceed their mean
+
+
+Measure = Callable[[Process, int, Seeds, Request], Findings]
+
+
+def study(request: Request, measure: Measure) -> Draft:
+    """Answer a request by `measure`, which runs a number of paths of a process."""
+    process = _process(request)
+    seed = secrets.randbits(48) if request.seed is None else request.seed
+    count = request.paths or PILOT_PATHS
+    findings = measure(process, count, Seeds(seed), request)
+    for _ in range(0 if request.paths else 3):
+        if (wanted := _paths_wanted(request, process, findings, count)) <= count:
+            break
+        count, findings = wanted, measure(process, wanted, Seeds(seed), request)
+    if process.step is not None:
+        process, findings = _check_step(request, measure, process, findings, count, seed)
+    draft = findings.draft
+    draft.settings |= {"seed": seed, "paths": count, "time_step": process.step}
+    draft.notes += process.notes
+    draft.cautions += process.cautions
+    return draft
+
+
+def _process(request: Request) -> Process:
+    if request.method == "sde":
+        from .langevin import Langevin
+
+        return Langevin(request)
+    if request.time_step is not None:
+        raise ModelError("The option time_step means nothing to exact simulation. Leave it out, or use method 'sde'.")
+    if isinstance(request.model, WrightFisher):
+        from .generations import Generations
+
+        return Generations(request)
+    from .jumps import Gillespie
+
+    return Gillespie(request)
+
+
+def _paths_wanted(request: Request, process: Process, findings: Findings, count: int) -> int:
+    if not findings.complete:
+        return count
+    wanted, work = float(USUAL_PATHS), _USUAL_WORK
+    if request.tol_given:
+        excess = float(findings.draft["error_estimate"]) * findings.margin / request.tol
+        if excess <= 1 and count > PILOT_PATHS:
+            return count
+        wanted, work = max(1.2 * count * min(excess, 1e3) ** 2, 5 * PILOT_PATHS), _MOST_WORK
+    if request.max_events:
+        work = min(work, request.max_events * process.cost / 2)
+    outputs = 0 if request.question == "survival" or request.times is None else len(request.times)
+    fitting = request.memory / 2 / _path_bytes(process, outputs)
+    wanted = min(wanted, count * work / max(findings.work, 1), fitting, _MOST_PATHS)
+    return int(float(f"{wanted:.2g}")) if wanted > 1.2 * count else count
+
+
+def _check_step(
+    request: Request, measure: Measure, process: Process, findings: Findings, count: int, seed: int
+) -> tuple[Process, Findings]:
+    """Estimate the bias of the time step from a coarser run, and shorten the step while the bias shows."""
+    step, bias = process.step or 0.0, np.full(findings.values.shape, np.nan)
+    if findings.complete and count > 1:
+        coarse = measure(process.with_step(_COARSENING * step), count, Seeds(seed), request)
+        for refinement in range(_REFINEMENTS + 1):
+            gap = abs(findings.values - coarse.values)
+            bias = gap / (_COARSENING - 1)  # the error is of first order, at worst
+            noise = np.hypot(findings.errors, coarse.errors) + 1e-4 * abs(findings.values)
+            if count < PILOT_PATHS or not (gap > (3 + math.log10(gap.size)) * noise).any():
+                break
+            if request.time_step or refinement == _REFINEMENTS or _COARSENING * findings.work > _MOST_WORK:
+                findings.draft.cautions.append(
+                    f"The time step {step:.3g} biases the answer by more than its sampling error: see step_error. "
+                    "Use method 'fd' or 'fem', or give simulate a shorter time_step."
+                )
+                break
+            step /= _COARSENING
+            process = process.with_step(step)
+            coarse, findings = findings, measure(process, count, Seeds(seed), request)
+    dims, errors, _ = findings.draft.variables["standard_error"]
+    findings.draft.add("step_error", bias[: errors.size].reshape(errors.shape), *dims)
+    return process, findings
+
+
+def _path_bytes(process: Process, outputs: int) -> float:
+    d, reported = len(process.space.variables), len(process.space.species)
+    return 8 * (4 * d + 30 + outputs * (2 * d + 3 * reported + 4))
+
+
+def launch(process: Process, count: int, outputs: int, seeds: Seeds, request: Request) -> Paths:
+    """Start paths, if they fit in memory."""
+    what = f"keeping {count:,} paths" + (f" at {outputs:,} times" if outputs else "")
+    require_memory(count * _path_bytes(process, outputs), request.memory, what, "Ask for fewer paths or times.")
+    return process.launch(count, outputs, seeds)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Paths that have been run."""
+
+    paths: Paths
+    schedule: Schedule
+    work: float
+
+    @property
+    def unfinished(self) -> np.ndarray:
+        return self.paths.unfinished(self.schedule)
+
+    def account(self, draft: Draft, consequence: str) -> None:
+        """Add the counts of events and unfinished paths, with a caution that says what the latter do to the answer."""
+        unfinished, paths = self.unfinished, self.paths
+        draft.add("events", paths.events.sum())
+        draft.add("unfinished", unfinished.sum())
+        if not unfinished.any():
+            return
+        lost = paths.status == LOST
+        cause = "left the range of floating-point numbers" if lost.any() else "ran out of simulated events"
+        draft.cautions.append(
+            f"{unfinished.sum():,} of {unfinished.size:,} paths are unfinished: they {cause} from "
+            f"t = {paths.clock[unfinished].min():.4g} on, after {paths.events.sum():.3g} events in all. {consequence}"
+        )
+
+
+def sample(process: Process, count: int, seeds: Seeds, request: Request, times: np.ndarray, end: float) -> Sample:
+    """Run paths up to a time, which may be infinite, and record them at some times on the way."""
+    paths = launch(process, count, len(times), seeds, request)
+    schedule = make_schedule(times, end, process.interventions)
+    return Sample(paths, schedule, run(process, paths, schedule, request))

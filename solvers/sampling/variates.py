@@ -1,0 +1,102 @@
+"""Random variates for kernels. Every path has a xoshiro256++ stream of its own: four unsigned 64-bit words."""
+
+import math
+
+import numpy as np
+
+from ...grids.compiled import kernel
+from .streams import LAYERS, NORMAL_EDGES
+
+_NORMAL_HEIGHTS = np.exp(-(NORMAL_EDGES**2) / 2)
+
+
+@kernel(_nrt=False, forceinline=True)
+def bits(stream: np.ndarray) -> np.uint64:
+    a, b, c, d = stream[0], stream[1], stream[2], stream[3]
+    total = a + d
+    result = ((total << np.uint64(23)) | (total >> np.uint64(41))) + a
+    c ^= a
+    d ^= b
+    stream[0], stream[1], stream[2] = a ^ d, b ^ c, c ^ (b << np.uint64(17))
+    stream[3] = (d << np.uint64(45)) | (d >> np.uint64(19))
+    return result
+
+
+@kernel(_nrt=False, forceinline=True)
+def _fraction(word: np.uint64) -> float:
+    return (float(np.int64(word >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@kernel(_nrt=False, forceinline=True)
+def uniform(stream: np.ndarray) -> float:
+    """Strictly between 0 and 1."""
+    return _fraction(bits(stream))
+
+
+@kernel(_nrt=False)
+def exponential(stream: np.ndarray) -> float:
+    return -math.log(uniform(stream))
+
+
+@kernel(_nrt=False, forceinline=True)
+def normal(stream: np.ndarray) -> float:
+    """Marsaglia and Tsang's ziggurat."""
+    while True:
+        word = bits(stream)
+        layer = np.int64(word & np.uint64(LAYERS - 1))
+        x = (2 * _fraction(word) - 1) * NORMAL_EDGES[layer]
+        if abs(x) < NORMAL_EDGES[layer + 1]:
+            return x
+        if layer == 0:
+            while True:
+                beyond = exponential(stream) / NORMAL_EDGES[1]
+                if 2 * exponential(stream) > beyond * beyond:
+                    return math.copysign(NORMAL_EDGES[1] + beyond, x)
+        low, high = _NORMAL_HEIGHTS[layer], _NORMAL_HEIGHTS[layer + 1]
+        if low + uniform(stream) * (high - low) < math.exp(-x * x / 2):
+            return x
+
+
+@kernel(_nrt=False)
+def gamma(stream: np.ndarray, shape: float) -> float:
+    """Marsaglia and Tsang's method, with unit scale."""
+    boost = 1.0
+    if shape < 1:
+        boost = uniform(stream) ** (1 / shape)
+        shape += 1
+    d = shape - 1 / 3
+    while True:
+        x = normal(stream)
+        v = (1 + x / math.sqrt(9 * d)) ** 3
+        if v > 0 and -exponential(stream) < x * x / 2 + d - d * v + d * math.log(v):
+            return boost * d * v
+
+
+@kernel(_nrt=False)
+def binomial(stream: np.ndarray, trials: float, chance: float) -> float:
+    """Halve the trials by drawing their median, a beta variate, until few enough are left to try one by one."""
+    if chance <= 0 or chance >= 1:
+        return trials if chance >= 1 else 0.0
+    successes = 0.0
+    while trials > 40:
+        rank = np.floor(trials / 2)
+        below = gamma(stream, rank)
+        median = below / (below + gamma(stream, trials + 1 - rank))
+        if median < chance:
+            successes, trials, chance = successes + rank, trials - rank, (chance - median) / (1 - median)
+        else:
+            trials, chance = rank - 1, chance / median
+    for _ in range(int(trials)):
+        successes += uniform(stream) < chance
+    return successes
+
+
+@kernel(_nrt=False)
+def poisson(stream: np.ndarray, mean: float) -> float:
+    """By inversion, for means of up to a few hundred."""
+    level, term, count = uniform(stream), math.exp(-mean), 0.0
+    while level > term and term > 0:
+        level -= term
+        count += 1
+        term *= mean / count
+    return count
