@@ -1,0 +1,1 @@
+"""Triangle meshes with named boundaries, and the piecewise polynomials on them."""

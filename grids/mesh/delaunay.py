@@ -1,0 +1,105 @@
+"""Well-shaped triangles inside a simple polygon, by Delaunay refinement.
+
+Each round splits the boundary segments that are missing or crowded, and adds the circumcentres of the triangles that
+are too large or too thin (Ruppert's algorithm, with many points inserted at once).
+"""
+
+import numpy as np
+from scipy.spatial import Delaunay, cKDTree
+
+from ...models.errors import ModelError
+from .triangulation import find_edges
+
+_ROUNDS = 200
+# A circumradius of up to this many shortest sides keeps every angle above 19 degrees.
+_THINNESS = 1.5
+# Four distant points keep the boundary off the convex hull, where collinear points give flat triangles.
+_FRAME = np.array([[-3.0, 4.0, 4.0, -3.0], [-3.0, -3.0, 4.0, 4.0]])
+
+
+def fill_polygon(vertices: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Triangulate a polygon (2, k) that lies in the unit square, with sides no longer than about `size`.
+
+    Returns
+    -------
+    points, triangles, segments, sides
+        The vertices come first among the points. `sides` gives the polygon's side for each boundary segment (2, s).
+    """
+    count = vertices.shape[1]
+    points, sides = vertices, np.arange(count)
+    segments = np.array([sides, np.roll(sides, -1)])
+    shortest = _lengths(points, segments).min()
+    for _ in range(_ROUNDS):
+        triangles = _inner_triangles(points, vertices)
+        lengths = _lengths(points, segments)
+        present = find_edges(np.hstack([triangles[:2], triangles[1:], triangles[::2]]), segments) >= 0
+        split = ~present | (lengths > 1.01 * size)
+        if not split.any():
+            centres = _wanted_centres(points, triangles, size, floor=min(size, shortest) / 4)
+            split, clear = _crowded(points, segments, centres)
+            centres = centres[:, clear & _inside(centres, vertices)]
+            if not split.any() and not centres.size:
+                return points, triangles, segments, sides
+            points = np.hstack([points, centres])
+        points, segments, sides = _split(points, segments, sides, split)
+    raise ModelError(
+        "The polygon could not be divided into triangles: it has sides that almost touch. "
+        "Simplify it, or pass a mesh of your own as the domain."
+    )
+
+
+def _lengths(points: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    return np.hypot(*(points[:, pairs[0]] - points[:, pairs[1]]))
+
+
+def _inner_triangles(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    triangles = Delaunay(np.hstack([points, _FRAME]).T).simplices.T
+    triangles = triangles[:, triangles.max(axis=0) < points.shape[1]]
+    return triangles[:, _inside(points[:, triangles].mean(axis=1), vertices)]
+
+
+def _inside(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+    """Count the sides that a ray to the right of each point crosses."""
+    inside = np.zeros(points.shape[1], dtype=bool)
+    x, y = points
+    for (x0, y0), (x1, y1) in zip(vertices.T, np.roll(vertices, -1, axis=1).T, strict=True):
+        if y0 != y1:
+            inside ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / (y1 - y0))
+    return inside
+
+
+def _wanted_centres(points: np.ndarray, triangles: np.ndarray, size: float, floor: float) -> np.ndarray:
+    """Return the circumcentres of bad triangles, leaving out those that lie close to the centre of a larger one."""
+    a, b, c = (points[0] + 1j * points[1])[triangles]
+    b, c = b - a, c - a
+    reach = (abs(b) ** 2 * c - abs(c) ** 2 * b) / (2j * (b.conj() * c).imag)
+    radius, shortest = abs(reach), np.minimum.reduce([abs(b), abs(c), abs(b - c)])
+    # A sharp corner of the polygon forces thin triangles at every scale, hence the floor.
+    bad = np.flatnonzero((radius > 0.75 * size) | ((radius > _THINNESS * shortest) & (shortest > floor)))
+    bad = bad[np.argsort(-radius[bad], kind="stable")]
+    centres = np.array([(a + reach).real[bad], (a + reach).imag[bad]])
+    keep = np.ones(bad.size, dtype=bool)
+    for index, near in enumerate(cKDTree(centres.T).query_ball_point(centres.T, radius[bad])):
+        if keep[index]:
+            keep[[other for other in near if other > index]] = False
+    return centres[:, keep]
+
+
+def _crowded(points: np.ndarray, segments: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return which segments have a centre within their diametral circle, and which centres are in no such circle."""
+    near = cKDTree(centres.T).query_ball_point(points[:, segments].mean(axis=1).T, 0.505 * _lengths(points, segments))
+    clear = np.ones(centres.shape[1], dtype=bool)
+    clear[[index for each in near for index in each]] = False
+    return np.array([len(each) > 0 for each in near]), clear
+
+
+def _split(
+    points: np.ndarray, segments: np.ndarray, sides: np.ndarray, split: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    first, last = segments[:, split]
+    middle = points.shape[1] + np.arange(first.size)
+    return (
+        np.hstack([points, (points[:, first] + points[:, last]) / 2]),
+        np.hstack([segments[:, ~split], [first, middle], [middle, last]]),
+        np.concatenate([sides[~split], sides[split], sides[split]]),
+    )

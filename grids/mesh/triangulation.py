@@ -1,0 +1,173 @@
+"""A triangle mesh that keeps the names and the curvature of its boundary when it is refined."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import skfem
+
+from . import element
+
+_LAYER = 0.3  # the thickness of a layer, as a part of the triangles that it is cut from
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    """Triangles, and the boundary edges that belong to each name.
+
+    Attributes
+    ----------
+    points : ndarray, shape (2, n)
+    triangles : ndarray, shape (3, m)
+    edges : dict of str to ndarray, shape (2, k)
+    circle : (centre, radius) or None
+        The curve on which the whole boundary lies.
+    aspect : float
+        The length along the second axis that counts as one unit along the first when triangles are split.
+    """
+
+    points: np.ndarray
+    triangles: np.ndarray
+    edges: dict[str, np.ndarray]
+    circle: tuple[np.ndarray, float] | None = None
+    aspect: float = 1.0
+
+    @cached_property
+    def mesh(self) -> skfem.MeshTri:
+        """The scikit-fem mesh. It lists the corners of each triangle in increasing order, so neighbours agree."""
+        return skfem.MeshTri(np.ascontiguousarray(self.points), np.ascontiguousarray(self.triangles))
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        """The three points of each triangle, (2, m, 3)."""
+        return self.points[:, self.mesh.t.T]
+
+    @cached_property
+    def sides(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each name, the triangles along that boundary and which of their three sides lies on it."""
+        found = {}
+        for name, edges in self.edges.items():
+            facets = find_edges(self.mesh.facets, edges)
+            cells = self.mesh.f2t[0, facets]
+            found[name] = cells, np.argmax(self.mesh.t2f[:, cells] == facets, axis=0)
+        return found
+
+    def refined(self, marked: np.ndarray | None = None) -> "Triangulation":
+        """Split the marked triangles, or all of them, into four, and their neighbours as far as needed to conform."""
+        # A power of two rescales without rounding, so that midpoints can be found again by equality.
+        scale = np.array([[1.0], [2.0 ** np.round(np.log2(self.aspect))]])
+        scaled = skfem.MeshTri(self.points / scale, self.mesh.t)
+        finer = scaled.refined() if marked is None else scaled.refined(np.flatnonzero(marked))
+        points = finer.p * scale
+        known = self.points.shape[1]
+        edges = {name: _halve(pairs, points, known) for name, pairs in self.edges.items()}
+        if self.circle is not None:
+            rim = np.unique(np.hstack(list(edges.values())))
+            points[:, rim] += self._offset(points[:, rim])
+        return replace(self, points=points, triangles=finer.t, edges=edges)
+
+    def layered(self, towards: np.ndarray) -> tuple["Triangulation", np.ndarray]:
+        """Cut a layer off the triangles that touch some points. Also return the triangle that each new one lies in."""
+        flagged = np.zeros(self.points.shape[1], bool)
+        flagged[towards] = True
+        triangles = self.mesh.t
+        marks = flagged[triangles]
+        cut = np.flatnonzero(marks.any(axis=0) & ~marks.all(axis=0))
+        # The layer parts one corner, a, from the other two.
+        lone = np.argmax(marks[:, cut] == (marks[:, cut].sum(axis=0) == 1), axis=0)
+        a, b, c = (triangles[(lone + i) % 3, cut] for i in range(3))
+        pairs = np.unique(np.sort([np.append(a, a), np.append(b, c)], axis=0), axis=1)
+        near, far = self.points[:, np.where(flagged[pairs[0]], pairs, pairs[::-1])].transpose(1, 0, 2)
+        ab, ac = (flagged.size + find_edges(pairs, np.array([a, other])) for other in (b, c))
+        kept = np.setdiff1d(np.arange(triangles.shape[1]), cut)
+        finer = replace(
+            self,
+            points=np.hstack([self.points, near + _LAYER * (far - near)]),
+            triangles=np.hstack([triangles[:, kept], [a, ab, ac], [ab, b, c], [ab, c, ac]]),
+            edges={name: _parted(each, find_edges(pairs, each), flagged.size) for name, each in self.edges.items()},
+        )
+        return finer, np.concatenate([kept, cut, cut, cut])
+
+    def corners(self) -> np.ndarray:
+        """Return the points at which a straight-sided boundary bends or changes its name."""
+        if self.circle is not None:
+            return np.empty(0, int)
+        places = self.points[0] + 1j * self.points[1] / self.aspect
+        found = []
+        for edges in self.edges.values():
+            along = places[edges[1]] - places[edges[0]]
+            bend = np.zeros(places.size, complex)
+            np.add.at(bend, edges, np.array([along, -along]) / np.abs(along))
+            found.append(np.flatnonzero(np.abs(bend) > 0.05))
+        return np.unique(np.concatenate(found))
+
+    def lagrange(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes (2, n) of Lagrange elements, and the nodes of each triangle (m, size).
+
+        Nodes of triangles on a curved boundary follow the curve, so the same polynomials describe the geometry.
+        """
+        layout = skfem.Element()
+        layout.refdom = skfem.refdom.RefTri
+        layout.nodal_dofs, layout.facet_dofs, layout.interior_dofs = 1, degree - 1, (degree - 1) * (degree - 2) // 2
+        cells = skfem.assembly.Dofs(self.mesh, layout).element_dofs.T.astype(np.int64)
+        barycentric = element.shapes(1, element.nodes(degree))
+        corners = self.vertices
+        # Measured from one corner, so that the nodes of a side parallel to an axis lie exactly on it.
+        places = corners[:, :, :1] + (corners - corners[:, :, :1]) @ barycentric
+        if self.circle is not None:
+            self._bend(places, corners, barycentric)
+        nodes = np.empty((2, cells.max() + 1))
+        nodes[:, cells] = places
+        nodes[:, : self.points.shape[1]] = self.points
+        return np.clip(nodes, *self._extent()), cells
+
+    def _extent(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.circle is None:
+            return self.points.min(axis=1, keepdims=True), self.points.max(axis=1, keepdims=True)
+        centre, radius = self.circle
+        return centre[:, None] - radius, centre[:, None] + radius
+
+    def _bend(self, places: np.ndarray, corners: np.ndarray, barycentric: np.ndarray) -> None:
+        """Move the nodes of boundary triangles by a blend that is smooth, which keeps the order of convergence."""
+        for cells, sides in self.sides.values():
+            for side, (a, b) in enumerate(element.SIDES):
+                bent = cells[sides == side]
+                along = (1 + barycentric[b] - barycentric[a]) / 2
+                chord = corners[:, bent, a, None] * (1 - along) + corners[:, bent, b, None] * along
+                blend = barycentric[a] * barycentric[b] / np.maximum(along * (1 - along), 1e-3)
+                places[:, bent] += blend * self._offset(chord.reshape(2, -1)).reshape(chord.shape)
+
+    def _offset(self, points: np.ndarray) -> np.ndarray:
+        """Return the displacement of each point to the boundary curve."""
+        if self.circle is None:
+            return np.zeros_like(points)
+        centre, radius = self.circle
+        ray = points - centre[:, None]
+        return ray * (radius / np.hypot(*ray) - 1)
+
+
+def find_edges(among: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the column of `among` (2, n) that joins the same points as each of `edges` (2, k), or -1."""
+    known, wanted = (pairs.min(axis=0).astype(np.int64) << 32 | pairs.max(axis=0) for pairs in (among, edges))
+    return _find(known, wanted)
+
+
+def _find(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    if not known.size:
+        return np.full(wanted.size, -1)
+    order = np.argsort(known)
+    index = order[np.minimum(np.searchsorted(known[order], wanted), known.size - 1)]
+    return np.where(known[index] == wanted, index, -1)
+
+
+def _halve(edges: np.ndarray, points: np.ndarray, known: int) -> np.ndarray:
+    """Replace each edge whose midpoint is among the points after the first `known` by its two halves."""
+    places = points[0] + 1j * points[1]
+    return _parted(edges, _find(places[known:], 0.5 * (places[edges[0]] + places[edges[1]])), known)
+
+
+def _parted(edges: np.ndarray, middle: np.ndarray, known: int) -> np.ndarray:
+    """Split each edge at the point `known + middle`, unless `middle` is -1."""
+    split = middle >= 0
+    first, last = edges[:, split]
+    return np.hstack([edges[:, ~split], [first, known + middle[split]], [known + middle[split], last]])

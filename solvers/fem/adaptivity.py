@@ -1,0 +1,156 @@
+"""Choosing the degree, and refining the mesh until the error estimate meets the tolerance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ..continuum.problem import Problem
+from ..continuum.solutions import LongRun
+from ..progress import progress
+from ..resources import OverBudget, require_memory
+from .elements import Elements, Mesh
+from .estimates import Estimate, S, Trial, estimate
+
+_HIGHEST = 12  # degree on a tensor mesh; triangles stop at _HIGHEST_TRIANGLE, where their nodes give out
+_HIGHEST_TRIANGLE = 8
+_ROUNDS = 30
+_PATIENCE = 5  # rounds in which the error must halve
+_UNKNOWNS = (300_000, 70_000)  # in one and two dimensions; a tight tolerance that is within reach may use more
+_AIM = 0.4  # of the tolerance, so that one refinement is usually enough
+
+Solver = Callable[[Elements], Trial[S]]
+
+
+def adapt(problem: Problem, mesh: Mesh, solve: Solver[S], effort: float = 1.0) -> S:
+    """Return the solution, with its error. `effort` is what an unknown costs, against one of a steady problem."""
+    highest = _HIGHEST if isinstance(mesh.cells, tuple) else _HIGHEST_TRIANGLE
+    if problem.order is not None and not 1 <= problem.order < highest:
+        raise ModelError(f"order is {problem.order}, but here the degree must be from 1 to {highest - 1}.")
+    search = _Search(problem, solve, _UNKNOWNS[len(problem.variables) - 1] / effort)
+    with np.errstate(all="ignore"):  # a mesh that is too coarse can give any numbers, and the estimate says so
+        reason = search.refine(mesh, highest) if problem.grid is None else search.on_grid(mesh, highest)
+    if search.best is None:
+        raise ModelError(
+            f"Finite elements could not solve this problem: {search.failure}. The noise may vanish over a whole "
+            'region, or the solution may blow up. Try method="fd", or a finer grid.'
+        )
+    if not search.error <= problem.tol:
+        search.best.cautions.append(f"Finite elements missed tol: {reason}")
+    return search.best
+
+
+@dataclass
+class _Search:
+    """The best solution so far."""
+
+    problem: Problem
+    solve: Callable[[Elements], Trial]
+    budget: float
+    best: "S | None" = None  # type: ignore[valid-type]
+    error: float = np.inf
+    failure: str = ""
+    floor: float = 0.0  # the part of the last error that refinement cannot cure
+
+    def on_grid(self, mesh: Mesh, highest: int) -> str:
+        """Solve on the given grid, with the given degree or else the lowest that meets the tolerance."""
+        order = self.problem.order
+        if order is not None:
+            other = min(order + 2, highest)
+            if mesh.unknowns(other) > self.budget:
+                other = order + 1 if order == 1 or mesh.unknowns(order + 1) <= 3 * self.budget else order - 1
+            self._judge(mesh, self._trial(mesh, order), self._trial(mesh, other))
+            return "the grid or the degree is too coarse. Raise one, or leave them to the solver."
+        ladder = [2, *(k for k in range(4, highest + 1, 2) if mesh.unknowns(k) <= 3 * self.budget)]
+        ladder = ladder if len(ladder) > 1 else [1, 2]
+        rough = self._trial(mesh, ladder[0])
+        for degree in ladder[1:]:
+            fine = self._trial(mesh, degree)
+            if self._judge(mesh, fine, rough)[0] <= self.problem.tol:
+                break
+            rough = fine
+        return "the grid is too coarse. Give more cells, or leave the grid to the solver."
+
+    def refine(self, mesh: Mesh, highest: int) -> str:
+        """Refine until the tolerance is met, or else return why it was not."""
+        tol, order = self.problem.tol, self.problem.order
+        degrees = mesh.degrees(tol) if order is None else (order, min(order + 2, highest))
+        errors: list[float] = []
+        spent = 0
+        with progress(None, "Refining the mesh") as advance:
+            for _ in range(_ROUNDS):
+                try:
+                    error, found = self._judge(mesh, *(self._trial(mesh, degree) for degree in degrees))
+                except OverBudget:
+                    if self.best is None:
+                        raise
+                    return "a finer mesh would not fit in memory. Raise the option memory, or loosen tol."
+                if error <= tol:
+                    return ""
+                if self.floor > tol and error < min(3 * self.floor, 0.3):
+                    return "rounding or time stepping limits the accuracy. Loosen tol."
+                errors.append(error)
+                if len(errors) > _PATIENCE and 0.1 > min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE]) / 2:
+                    break
+                spent += mesh.unknowns(max(degrees))
+                # More work is worth it only when the end is in sight.
+                budget = self.budget * (4 if error < max(30 * tol, 1e-3) else 1)
+                finer = self._refined(
+                    mesh, found, max(_AIM * tol / error, 1e-6) if error < 0.3 else 0.01, degrees, budget
+                )
+                if finer is None or spent > 3 * budget:
+                    return (
+                        f"the solution needs more than {mesh.unknowns(max(degrees)):,} unknowns. "
+                        'Loosen tol, give a grid, or try method="fd".'
+                    )
+                mesh = finer
+                advance(1)
+        return "refinement stopped gaining, as happens when the solution is singular or rounding takes over."
+
+    def _refined(
+        self, mesh: Mesh, found: Estimate | None, reduction: float, degrees: tuple[int, int], budget: float
+    ) -> Mesh | None:
+        """Return the next mesh, with a smaller step if the full one is over the budget."""
+        indicators = np.zeros(1) if found is None else found.indicators()
+        if not 0 < indicators.sum() < np.inf:
+            indicators = np.ones((1, int(np.prod(mesh.cells))))
+        for power in (1, 0.5, 0.25):
+            finer = mesh.refined(indicators, reduction**power, min(degrees) + 1)
+            if finer.unknowns(max(degrees)) <= budget:
+                return finer
+        return None
+
+    def _trial(self, mesh: Mesh, degree: int) -> Trial | None:
+        unknowns, dimension = mesh.unknowns(degree), len(self.problem.variables)
+        entries = 30 * (degree + 2) if dimension == 1 else 5 * (degree + 2) ** 2 + 25 * np.log2(unknowns)
+        what = f"a mesh with {unknowns:,} unknowns"
+        require_memory(8.0 * unknowns * entries, self.problem.memory, what, "Give fewer cells, or a lower order.")
+        try:
+            return self.solve(mesh.elements(degree))
+        except FloatingPointError as error:
+            self.failure = str(error)
+            return None
+
+    def _judge(self, mesh: Mesh, kept: Trial | None, other: Trial | None) -> tuple[float, Estimate | None]:
+        """Give the kept trial its error, and remember it if it is the best."""
+        if kept is None:
+            return np.inf, None
+        solution, degree = kept.solution, kept.elements.reference.degree
+        self.floor, found = solution.error if solution.error < np.inf else np.inf, None
+        if other is None:
+            errors = np.full(2, np.inf)
+        elif degree > other.elements.reference.degree:
+            found = estimate(kept, other, self.problem.tol)
+            errors = found.fine + self.floor
+        else:
+            found = estimate(other, kept, self.problem.tol)
+            errors = found.rough + self.floor
+        solution.error = error = float(errors.max())
+        if isinstance(solution, LongRun) and self.problem.source is None and self.problem.exits:
+            solution.error, solution.rate_error = errors.tolist()
+        solution.settings = {"cells": mesh.cells, "order": degree, "unknowns": kept.elements.size}
+        # Errors near 1 say nothing about which answer is better, and then the finer mesh is the better bet.
+        if self.best is None or error <= self.error or self.error > 0.3:
+            self.best, self.error = solution, error
+        return error, found

@@ -1,0 +1,144 @@
+"""The general backward equation, steady or in time."""
+
+from functools import partial
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ...models.expressions import Expression, breakpoints
+from ..continuum.problem import BackwardData, Problem
+from ..continuum.solutions import Backward
+from ..resources import require_memory
+from ..stepping import System
+from . import logs
+from .adaptivity import adapt
+from .elements import Elements
+from .estimates import Trial
+from .forms import Operator, assemble, require_finite, source_load, traces
+from .marching import jumps_in_time, march, probe_times
+from .meshing import first_mesh
+from .rarity import blame
+from .renewal import Renewal
+from .switches import smoothed
+
+
+@smoothed
+def backward(problem: Problem, data: BackwardData) -> Backward:
+    """Solve du/dt = L u + source from the terminal values, or L u + source = 0."""
+    problem = problem.replace(start=None)
+    mesh = first_mesh(problem, data.times, _expressions(data))
+    if data.times is None:
+        return adapt(problem, mesh, partial(_steady, problem, data, []))
+    return adapt(problem, mesh, partial(_in_time, problem, data, data.times), 8 if _varying(problem, data) else 1.5)
+
+
+def _expressions(data: BackwardData) -> list[Expression]:
+    return [
+        data.terminal,
+        data.source,
+        *data.values.values(),
+        *(each for pair in data.slopes.values() for each in pair),
+    ]
+
+
+def _varying(problem: Problem, data: BackwardData) -> bool:
+    return problem.time_dependent or any("t" in each.names for each in _expressions(data)[1:])
+
+
+def _equations(problem: Problem, data: BackwardData, elements: Elements, t: float) -> tuple[Operator, np.ndarray]:
+    """Return the forward operator, whose transpose is wanted, and the load."""
+    operator, load = assemble(problem, elements, t), source_load(problem, data.source, elements, t)
+    for name, value in data.values.items():
+        load += operator.load(name, partial(_finite, problem, value, f"value on {name}", t))
+    for name, (alpha, value) in data.slopes.items():
+        for trace in traces(problem, elements, name, t):
+            rate, given = (_finite(problem, each, f"condition on {name}", t, trace.points) for each in (alpha, value))
+            operator.add_outflow(name, trace.outflow(rate * trace.diffusivity))
+            load += elements.vector((given * trace.diffusivity) @ trace.face.rule.shapes.T, trace.cells)
+    return operator, load
+
+
+def _finite(problem: Problem, value: Expression, what: str, t: float, points: np.ndarray) -> np.ndarray:
+    return require_finite(value.at(problem.variables, points, t), points, what, problem)
+
+
+def _impose(problem: Problem, data: BackwardData, operator: Operator, values: np.ndarray, t: float) -> np.ndarray:
+    """Set the boundary values exactly, and return the corners at which two sides disagree."""
+    nodes = operator.elements.nodes
+    given, corners = np.full(len(values), np.nan), [np.empty(0, int)]
+    for name in problem.exits:
+        dofs = operator.reached_on([name])
+        here = data.values[name].at(problem.variables, nodes[:, dofs], t) if name in data.values else 0.0
+        corners.append(dofs[np.abs(given[dofs] - here) > problem.tol * np.abs(values).max()])
+        given[dofs] = here
+    np.copyto(values, given, where=np.isfinite(given))
+    return np.concatenate(corners)
+
+
+def _steady(problem: Problem, data: BackwardData, wells: list[np.ndarray], elements: Elements) -> Trial[Backward]:
+    operator, load = _equations(problem, data, elements, 0.0)
+    if not operator.exits.any():
+        raise ModelError(
+            "The steady problem has no unique solution, since nothing fixes its level. "
+            "Give a value or a Robin condition on a side that the process reaches, or add killing."
+        )
+    factors = Renewal(operator, wells)
+    values = logs.floats(factors.solve(logs.of(load), backward=True))
+    near = elements.near(_impose(problem, data, operator, values, 0.0))
+    size = max(np.abs(values).max(), 1e-300)
+    solution = Backward(space=elements.space, error=factors.rounding, values=values[elements.spread])
+    blamed = partial(blame, problem, factors, (factors.inner(elements.weights), values / size))
+    return Trial(solution, elements, values[None], False, blame=blamed, ignored=near, size=size)
+
+
+def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: Elements) -> Trial[Backward]:
+    require_memory(24.0 * times.size * elements.size, problem.memory, "the solution", "Ask for fewer times.")
+
+    def system(t: float) -> System:
+        operator, load = _equations(problem, data, elements, t)
+        return System(operator.matrix.T.tocsr(), elements.mass, load)
+
+    varying = _varying(problem, data)
+    start = elements.project(source_load(problem, data.terminal, elements, what="terminal value"))
+    equations = system if varying else system(0.0)
+    stops = [*jumps_in_time(problem, times[-1]), *breakpoints(_expressions(data)[1:], times[-1])]
+    weights = elements.shares / elements.shares.sum()
+    # Time stepping controls the mean error, which the largest can exceed many times over.
+    margin, size = 30.0, max(np.abs(start).max(), 1e-300)
+    if not start.any():
+        size = max(
+            np.abs(
+                march(equations, start, times[-1:], _rough_size(system, times, elements), weights, stops).values
+            ).max(),
+            size,
+        )
+    for _ in range(6):
+        run = march(equations, start, times, 0.1 * problem.tol * size / margin, weights, stops)
+        found = np.abs(run.values[times > 0]).max(initial=0)
+        if not 0 < found < size / 3 or margin * run.error < 0.3 * problem.tol * found:
+            break
+        size = found
+    values, corners = run.values, [np.empty(0, int)]
+    operator = assemble(problem, elements, times[-1])
+    for row, t in zip(values, times, strict=True):
+        if t > 0:
+            corners.append(_impose(problem, data, operator, row, t))
+        else:
+            exact = data.terminal.at(problem.variables, elements.nodes)
+            np.copyto(row, exact, where=np.isfinite(exact))
+    size = max(np.abs(values).max(), 1e-300)
+    solution = Backward(space=elements.space, error=margin * run.error / size, values=values[:, elements.spread])
+
+    def blamed() -> np.ndarray:
+        early = march(equations, start, probe_times(times), problem.tol * size / margin, weights, stops).values
+        return elements.tails(early[:, elements.dofs], max(elements.reference.degree - 2, 0)).mean(axis=1)
+
+    near = elements.near(np.unique(np.concatenate(corners)))
+    return Trial(solution, elements, values[times > 0], False, blame=blamed, ignored=near, size=size)
+
+
+def _rough_size(system: "partial[System]", times: np.ndarray, elements: Elements) -> float:
+    """Return a small part of the most that the load could build up, as the tolerance of a first look."""
+    loads = (system(t) for t in times[-1] * np.array([0.13, 0.57, 1.0]))
+    most = max(np.abs(each.load / (each.matrix.diagonal() + elements.shares / times[-1])).max() for each in loads)
+    return max(1e-3 * most, 1e-100)

@@ -1,0 +1,153 @@
+"""Elements of one degree on one mesh: what assembly and error estimation need, whatever the shape of the cells."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.linalg import splu
+
+from ...grids.space import Space
+from . import logs
+from .reference import Face, Reference, Rule
+
+_NEAR = 2e-3  # of the extent of the domain
+
+Cells = np.ndarray | slice
+Function = Callable[[np.ndarray], np.ndarray]
+# Reference points (d, q) in some cells -> points (d, m, q), inverse Jacobians (d, d, m, q or 1), volume ratios.
+Chart = Callable[[np.ndarray, Cells], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+class Mesh(Protocol):
+    """Cells that cover the domain."""
+
+    @property
+    def cells(self) -> int | tuple[int, ...]:
+        """How many cells there are, along each axis if there are axes."""
+
+    def degrees(self, tol: float) -> tuple[int, int]:
+        """Return the degree that usually reaches this accuracy soonest, and the one that it is checked against."""
+
+    def unknowns(self, degree: int) -> int:
+        """Return about how many unknowns elements of this degree have."""
+
+    def elements(self, degree: int) -> "Elements":
+        """Return the elements of this degree."""
+
+    def focused(self, lower: np.ndarray, upper: np.ndarray) -> "Mesh":
+        """Return a mesh with a few cells across this box."""
+
+    def refined(self, indicators: np.ndarray, reduction: float, order: int) -> "Mesh":
+        """Return a mesh on which the sum of the indicators (directions, m) should fall by the factor `reduction`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """Continuous Lagrange elements."""
+
+    reference: Reference
+    space: Space
+    dofs: np.ndarray  # (m, b) the unknowns of each cell
+    spread: np.ndarray  # the unknown at each node of the space; the two ends of a periodic axis share theirs
+    sides: dict[str, list[tuple[Face, np.ndarray]]]  # the faces of each named side, with the cells that have them
+    chart: Chart
+    find: Callable[[np.ndarray], tuple[int, np.ndarray]]  # the cell of a point, and its reference coordinates
+    lumped: bool  # whether the nodes are a quadrature rule good enough for the mass matrix
+    slivers: np.ndarray  # (m,) cells too thin to be split, in which a solution may be infinite
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.spread.max()) + 1
+
+    @property
+    def chained(self) -> bool:
+        """Whether the cells lie in a row, with two ends."""
+        return self.reference.dimension == 1 and self.size == self.spread.size
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """Where each unknown sits, (d, n)."""
+        nodes = np.empty((self.reference.dimension, self.size))
+        nodes[:, self.spread[::-1]] = self.space.nodes[:, ::-1]
+        return nodes
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The integral of each shape function."""
+        return np.bincount(self.spread, self.space.weights)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Positive volumes around the nodes, for measuring errors where some weights vanish."""
+        if self.lumped:
+            return self.weights
+        return self.vector(np.repeat(self.volumes[:, None] / self.dofs.shape[1], self.dofs.shape[1], axis=1))
+
+    @cached_property
+    def geometry(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The quadrature points (d, m, q), the inverse Jacobians there, and the quadrature weights (m, q)."""
+        points, inverse, ratio = self.chart(self.reference.cell.points, slice(None))
+        return points, inverse, ratio * self.reference.cell.weights
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        return self.geometry[2].sum(axis=1)
+
+    @cached_property
+    def mass(self) -> csr_array:
+        if self.lumped:
+            index = np.arange(self.size + 1, dtype=np.int32)
+            return csr_array((self.weights, index[:-1], index))
+        shapes = self.reference.cell.shapes
+        return self.matrix((self.geometry[2][:, None] * shapes) @ shapes.T)
+
+    def matrix(self, blocks: np.ndarray) -> csr_array:
+        """Add up one block (b, b) for each cell."""
+        dofs = self.dofs.astype(np.int32)
+        rows, columns = np.repeat(dofs, dofs.shape[1]), np.tile(dofs, dofs.shape[1]).ravel()
+        return coo_array((blocks.ravel(), (rows, columns)), shape=(self.size, self.size)).tocsr()
+
+    def vector(self, parts: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
+        """Add up one row (b,) for each cell."""
+        return np.bincount(self.dofs[cells].ravel(), parts.ravel(), self.size)
+
+    def integrals(self, function: Function, rule: Rule | None = None) -> np.ndarray:
+        """Return the integrals (m, b) of a function against the shape functions of each cell."""
+        rule = rule or self.reference.fine
+        points, _, ratio = self.chart(rule.points, slice(None))
+        return (function(points) * (ratio * rule.weights)) @ rule.shapes.T
+
+    def point_load(self, point: np.ndarray) -> np.ndarray:
+        """Return the value of each shape function at a point."""
+        cell, place = self.find(point)
+        shapes = self.reference.shapes(place[:, None])[:, 0]
+        return np.bincount(self.dofs[cell], np.where(np.abs(shapes) < 1e-13, 0, shapes), self.size)
+
+    def project(self, load: np.ndarray) -> np.ndarray:
+        """Return the function with these integrals against the shape functions."""
+        if self.lumped:
+            return load / self.weights
+        return splu(self.mass.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(load)
+
+    def weigh(self, values: np.ndarray) -> np.ndarray:
+        """Multiply by the mass matrix, in complex logarithms."""
+        if self.lumped:
+            return values + np.log(self.weights)
+        top = values.real.max()
+        return logs.of(self.mass @ logs.floats(values, top)) + top
+
+    def near(self, corners: np.ndarray) -> np.ndarray | None:
+        """Return which unknowns lie very close to some others, at which a solution jumps."""
+        if not corners.size:
+            return None
+        scaled = self.nodes / np.ptp(self.nodes, axis=1, keepdims=True)
+        return np.any([np.abs(scaled - scaled[:, [each]]).max(axis=0) < _NEAR for each in corners], axis=0)
+
+    def tails(self, local: np.ndarray, degree: int) -> np.ndarray:
+        """Return the mean size (directions, ..., m) of the part of cell values (..., m, b) above a lower degree."""
+        rule = self.reference.cell
+        mean = rule.weights / rule.weights.sum()
+        return np.array([np.abs(local @ (tail @ rule.shapes)) @ mean for tail in self.reference.tails(degree)])

@@ -1,0 +1,112 @@
+"""The error of a solution, from its distance to the solution of another degree on the same mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ..continuum.solutions import Solution
+from .elements import Elements
+
+S = TypeVar("S", bound=Solution)
+
+_CHUNK = 1_000_000  # values compared at a time
+
+
+@dataclass(eq=False)
+class Trial(Generic[S]):
+    """A solution on one set of elements, with what its accuracy is judged by.
+
+    Its `error` so far holds only what no mesh can cure, such as the error of time stepping.
+    """
+
+    solution: S
+    elements: Elements
+    fields: np.ndarray  # (f, n)
+    densities: bool  # whether the fields are judged in L1, and not by their largest error
+    numbers: np.ndarray = field(default_factory=lambda: np.empty(0))  # judged by their absolute errors
+    scales: np.ndarray | float = 1.0  # by which those errors are multiplied
+    # Returns the cells (directions, m) that spoil the numbers, or that spoiled the fields on the way.
+    blame: Callable[[], np.ndarray] | None = None
+    ignored: np.ndarray | None = None  # (n,) nodes so near a jump in the solution that no mesh could serve them
+    fields_wanted: bool = True
+    size: float = 1.0  # by which the errors of the fields are divided
+    defect: float = 0.0  # an error that is plain to see, such as negative mass
+
+
+@dataclass(eq=False)
+class Estimate:
+    """The error of the finer trial and of the rougher one, and the cells (directions, m) that they come from."""
+
+    fine: np.ndarray  # in the fields, and in the numbers
+    rough: np.ndarray
+    indicators: Callable[[], np.ndarray]
+
+
+def estimate(fine: Trial[S], rough: Trial[S], tol: float) -> Estimate:
+    """Compare trials of a higher and a lower degree."""
+    degree, lower = fine.elements.reference.degree, rough.elements.reference.degree
+    tails = roughness(fine, lower)
+    factor = _remainder(tails.sum(axis=0), roughness(fine, max(2 * lower - degree, 0)).sum(axis=0), fine.densities)
+    factor *= 2 / (degree - lower)
+    in_fields = _distance(fine, rough) / fine.size if fine.fields_wanted else 0.0
+    in_numbers = float((np.abs(fine.numbers - rough.numbers) * fine.scales).max(initial=0))
+    errors = np.array([max(factor * in_fields, fine.defect), max(factor, 1) * in_numbers])
+    of_rough = np.maximum(errors + np.array([in_fields, in_numbers]), [rough.defect, 0])
+
+    def indicators() -> np.ndarray:
+        own = tails / max(tails.sum(), 1e-300)
+        if fine.blame is None or not (blamed := fine.blame()).sum() > 0:
+            return own
+        # What the tails of the fields cannot account for must have come from elsewhere.
+        explained = min(in_fields, 10 * tails.sum()) / max(in_fields, in_numbers, 1e-300)
+        least = 0.3 if min(errors[0], tails.sum()) > tol else 0.02
+        share = min(max(explained, least), 0.98) if np.isfinite(explained) else 0.3
+        return share * own + (1 - share) * blamed / blamed.sum()
+
+    return Estimate(
+        np.where(errors < np.inf, errors, np.inf), np.where(of_rough < np.inf, of_rough, np.inf), indicators
+    )
+
+
+def roughness(trial: Trial[S], degree: int) -> np.ndarray:
+    """Return the size (directions, m) of the part of the fields above a degree, at its worst over the fields."""
+    elements = trial.elements
+    rows = np.unique(np.geomspace(1, max(len(trial.fields), 1), 16).round().astype(int)) - 1
+    rows = np.union1d(rows, np.arange(0, len(trial.fields), 1 + len(trial.fields) // 16))[: len(trial.fields)]
+    tails = elements.tails(trial.fields[rows][:, elements.dofs] / trial.size, degree).max(axis=1, initial=0)
+    tails[:, elements.slivers] = 0
+    if trial.ignored is not None:
+        tails[:, trial.ignored[elements.dofs].all(axis=1)] = 0
+    return np.nan_to_num(tails * elements.volumes if trial.densities else tails, nan=1.0, posinf=1.0)
+
+
+def _remainder(top: np.ndarray, wider: np.ndarray, densities: bool) -> float:
+    """Return the error of the higher degree over the distance between the two.
+
+    It is small where the modes of a cell fall off quickly. At a singularity they do not, and two degrees can differ
+    by much less than either is wrong.
+    """
+    if not top.max() > 0:
+        return 1.0
+    factors = np.clip((4 * top / np.maximum(wider, 1e-300)) ** 2, 0.25, 4)
+    return float(np.average(factors, weights=(top / top.max()) ** (1 if densities else 3)))
+
+
+def _distance(fine: Trial[S], rough: Trial[S]) -> float:
+    elements, worst = fine.elements, 0.0
+    reference, slivers = elements.reference, elements.slivers
+    lift = rough.elements.reference.shapes(reference.nodes)
+    step = 1 + _CHUNK // elements.dofs.size
+    for first in range(0, len(fine.fields), step):
+        rows = slice(first, first + step)
+        gap = fine.fields[rows][:, elements.dofs] - rough.fields[rows][:, rough.elements.dofs] @ lift
+        if fine.densities:
+            masses = (gap @ reference.cell.shapes) * elements.geometry[2]
+            # A density may be infinite in a sliver, where only its mass means anything.
+            errors = np.where(slivers, np.abs(masses.sum(axis=2)), np.abs(masses).sum(axis=2)).sum(axis=1)
+        else:
+            errors = np.abs(gap if fine.ignored is None else gap * ~fine.ignored[elements.dofs])[:, ~slivers]
+        worst = np.maximum(worst, errors.max(initial=0))
+    return float(worst)

@@ -1,0 +1,106 @@
+"""Stationary and quasi-stationary laws, and the steady state under a source."""
+
+from functools import partial
+
+import numpy as np
+
+from ..continuum.problem import Problem
+from ..continuum.solutions import LongRun
+from . import logs
+from .adaptivity import adapt
+from .elements import Elements
+from .estimates import Trial
+from .forms import Operator, assemble, source_load
+from .meshing import first_mesh
+from .rarity import blame
+from .renewal import Renewal
+from .starts import non_negative
+from .switches import smoothed
+
+_ITERATIONS = (400, 80)  # in one and two dimensions
+_BETWEEN_SHIFTS = (3, 8)
+
+
+@smoothed
+def long_run(problem: Problem) -> LongRun:
+    """Return the law that the process settles to, given that it has taken no exit."""
+    problem = problem.replace(start=None)
+    solve = _law if problem.source is None else _driven
+    return adapt(problem, first_mesh(problem), partial(solve, problem, []))
+
+
+def _driven(problem: Problem, wells: list[np.ndarray], elements: Elements) -> Trial[LongRun]:
+    operator = assemble(problem, elements)
+    factors = Renewal(operator, wells)
+    density = logs.floats(factors.solve(logs.of(source_load(problem, problem.source, elements))))
+    size = max(float(np.abs(density) @ elements.shares), 1e-300)
+    outflow = operator.exits @ density
+    solution = LongRun(
+        space=elements.space, error=factors.rounding, density=density[elements.spread], exit_shares=outflow
+    )
+    return Trial(solution, elements, density[None] / size, True, np.log([size]), blame=partial(blame, problem, factors))
+
+
+def _law(problem: Problem, wells: list[np.ndarray], elements: Elements) -> Trial[LongRun]:
+    operator = assemble(problem, elements)
+    factors = Renewal(operator, wells, closed=not problem.exits)
+    if problem.exits:
+        law, survivor, log_rate, error = _slowest_mode(problem, operator, factors, wells)
+        fluxes = np.array([logs.dot(row, law) for row in operator.exits])
+        shares = np.maximum(logs.floats(fluxes - logs.total(fluxes)), 0)
+        shares, numbers = shares / max(shares.sum(), 1e-300), np.append(shares, log_rate)
+    else:
+        law, survivor, log_rate, error = factors.stationary(), None, -np.inf, 0.0
+        shares = numbers = np.empty(0)
+    density = logs.floats(law - logs.dot(elements.weights, law))
+    shown, clipped = non_negative(density[None], elements, operator.pinned)
+    solution = LongRun(
+        space=elements.space,
+        error=error + factors.rounding,
+        density=shown[0, elements.spread],
+        exit_shares=shares,
+        log_rate=log_rate,
+    )
+    pair = None if survivor is None or factors.anchors.size else (density, logs.floats(survivor, survivor.real.max()))
+    return Trial(
+        solution, elements, density[None], True, numbers, blame=partial(blame, problem, factors, pair), defect=clipped
+    )
+
+
+def _slowest_mode(
+    problem: Problem, operator: Operator, factors: Renewal, wells: list[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """Return the right and left eigenvectors, the log of the decay rate, and the error left by the iteration.
+
+    This is inverse iteration. If it is slow, it is shifted by a lower bound on the rate (Noda's iteration), which
+    cannot overshoot to another mode.
+    """
+    elements, dimension = operator.elements, len(problem.variables) - 1
+    inside = np.ones(elements.size, bool)
+    inside[np.concatenate([operator.reached, elements.dofs[elements.slivers].ravel()])] = False
+    law = survivor = np.zeros(elements.size, complex)
+    shift, density, log_rate, change, error, age = (
+        np.array(logs.ZERO + 0j),
+        np.zeros(elements.size),
+        0.0,
+        np.inf,
+        np.inf,
+        0,
+    )
+    for _ in range(_ITERATIONS[dimension]):
+        image = factors.solve(elements.weigh(law))
+        growth = logs.dot(elements.weights, image)
+        law, before, last = image - growth, (density, log_rate), change
+        density, rate = logs.floats(law), logs.total(np.array([shift, -growth]))
+        log_rate, age = float(rate.real), age + 1
+        change = max(float(np.abs(density - before[0]) @ elements.shares), abs(log_rate - before[1]))
+        ratio = min(change / last, 0.999) if age > 2 else 0.9
+        error = change * ratio / (1 - ratio)
+        image = factors.solve(elements.weigh(survivor), backward=True)
+        bounds, survivor = logs.positive(survivor - image)[inside], image - image.real.max()
+        if error < 1e-3 * problem.tol or change < 1e-14 * (10 + abs(log_rate)) or not np.isfinite(change):
+            break
+        if age >= _BETWEEN_SHIFTS[dimension] and ratio > 0.3 and np.isfinite(bounds).any():
+            shift = logs.total(np.array([shift, np.log(0.95) + bounds[np.isfinite(bounds)].min()]))
+            factors, age = Renewal(operator, wells, complex(shift + 1j * np.pi)), 0
+    return law, survivor, log_rate if np.cos(rate.imag) > 0 else np.nan, error

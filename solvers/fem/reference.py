@@ -1,0 +1,175 @@
+"""Reference cells: the unit interval, square and triangle, with their shape functions and quadrature."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache, cached_property, reduce
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ...grids.mesh import element
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Quadrature points (d, q) and weights, with the shape functions (b, q) and their gradients (d, b, q) there."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    shapes: np.ndarray
+    slopes: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Face:
+    """A side of a reference cell. The weights of its rule sum to 1, and its outward normal carries its length."""
+
+    rule: Rule
+    normal: np.ndarray
+    nodes: np.ndarray
+
+
+class Reference(ABC):
+    """Lagrange polynomials of one degree on a reference cell."""
+
+    dimension: int
+    degree: int
+    nodes: np.ndarray  # (d, b)
+    cell: Rule  # for the operator
+    fine: Rule  # for data that the mesh may not resolve
+    faces: list[Face]
+    penalty: float  # large enough to make Nitsche's terms coercive
+
+    @abstractmethod
+    def shapes(self, points: np.ndarray) -> np.ndarray:
+        """Return the shape functions (b, q) at points (d, q)."""
+
+    @abstractmethod
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """Return their gradients (d, b, q)."""
+
+    @abstractmethod
+    def tails(self, degree: int) -> np.ndarray:
+        """Return matrices (directions, b, b) that take a row of nodal values to its part above a lower degree."""
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """The nodes that every degree has."""
+        return np.flatnonzero(np.isin(self.nodes, (0, 1)).all(axis=0))
+
+    @cached_property
+    def top_slopes(self) -> np.ndarray:
+        """The gradients (d, b, q) of the shape functions' parts of the highest degree."""
+        identity = np.eye(self.nodes.shape[1])
+        return (identity - reduce(np.matmul, identity - self.tails(self.degree - 1))) @ self.cell.slopes
+
+    def _rule(self, points: np.ndarray, weights: np.ndarray) -> Rule:
+        return Rule(points, weights, self.shapes(points), self.slopes(points))
+
+    def _face(self, points: np.ndarray, weights: np.ndarray, normal: np.ndarray) -> Face:
+        nodes = np.flatnonzero(np.abs(normal @ (self.nodes - points[:, :1])) < 1e-12)
+        return Face(self._rule(points, weights), normal, nodes)
+
+
+class Cube(Reference):
+    """The interval or the square, with Gauss-Lobatto nodes in C order. Face 2 i + 1 is the upper end of axis i."""
+
+    def __init__(self, dimension: int, degree: int) -> None:
+        self.dimension, self.degree, self.penalty = dimension, degree, 2.0 * (degree + 1) ** 2
+        self.line = element.lobatto(degree)
+        self._modes = legendre.legvander(2 * self.line - 1, degree)
+        self._lagrange = np.linalg.inv(self._modes)
+        self._derivative = legendre.legder(self._lagrange, scl=2)
+        self.line_weights = self._lagrange[0]
+        self.nodes = _product([self.line] * dimension)
+        points, weights = gauss(degree + 3 - dimension)
+        self.cell = self._tensor_rule(points, weights)
+        self.fine = self._tensor_rule(*gauss(degree + 4 + (degree if dimension == 1 else 0)))
+        self.faces = [
+            self._face(
+                _product([np.array([float(end)]) if each == axis else points for each in range(dimension)]),
+                weights if dimension == 2 else np.ones(1),
+                (2 * end - 1) * np.eye(dimension)[axis],
+            )
+            for axis in range(dimension)
+            for end in (0, 1)
+        ]
+        self._tails: dict[int, np.ndarray] = {}
+
+    def shapes(self, points: np.ndarray) -> np.ndarray:
+        return self._outer([self._values(self._lagrange, x) for x in points])
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        return np.array(
+            [
+                self._outer(
+                    [self._values(self._derivative if i == j else self._lagrange, x) for j, x in enumerate(points)]
+                )
+                for i in range(self.dimension)
+            ]
+        )
+
+    def tails(self, degree: int) -> np.ndarray:
+        if degree not in self._tails:
+            tail, same = (self._modes[:, degree + 1 :] @ self._lagrange[degree + 1 :]).T, np.eye(self.degree + 1)
+            self._tails[degree] = np.array(
+                [tail] if self.dimension == 1 else [np.kron(tail, same), np.kron(same, tail)]
+            )
+        return self._tails[degree]
+
+    def _tensor_rule(self, points: np.ndarray, weights: np.ndarray) -> Rule:
+        return self._rule(_product([points] * self.dimension), _product([weights] * self.dimension).prod(axis=0))
+
+    @staticmethod
+    def _values(series: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return (legendre.legvander(2 * x - 1, len(series) - 1) @ series).T
+
+    @staticmethod
+    def _outer(factors: list[np.ndarray]) -> np.ndarray:
+        return reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)
+
+
+class Triangle(Reference):
+    """The triangle, with its nodes and faces in scikit-fem's order."""
+
+    def __init__(self, degree: int) -> None:
+        from skfem.quadrature import get_quadrature_tri
+
+        self.dimension, self.degree, self.penalty = 2, degree, 4.0 * (degree + 1) ** 2
+        self.nodes = element.nodes(degree)
+        points, weights = get_quadrature_tri(min(2 * degree + 2, 19))
+        self.cell = self._rule(points, weights)
+        quarters = element.nodes(2)[:, element.subtriangles(2).T] @ element.shapes(1, points)
+        self.fine = self._rule(quarters.reshape(2, -1), np.tile(weights / 4, 4))
+        along, weights = gauss(degree + 2)
+        self.faces = [
+            self._face(
+                self.nodes[:, [a]] + (self.nodes[:, [b]] - self.nodes[:, [a]]) * along, weights, np.array(normal)
+            )
+            for (a, b), normal in zip(element.SIDES, [(0.0, -1.0), (1.0, 1.0), (-1.0, 0.0)], strict=True)
+        ]
+
+    def shapes(self, points: np.ndarray) -> np.ndarray:
+        return element.shapes(self.degree, points)
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        return element.slopes(self.degree, points)
+
+    def tails(self, degree: int) -> np.ndarray:
+        root = np.sqrt(self.cell.weights)
+        fit = (self.cell.shapes * root) @ np.linalg.pinv(element.shapes(degree, self.cell.points) * root)
+        return (np.eye(len(fit)) - fit @ element.shapes(degree, self.nodes))[None]
+
+
+cube = cache(Cube)
+triangle = cache(Triangle)
+
+
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gauss rule on [0, 1]."""
+    points, weights = legendre.leggauss(count)
+    return (1 + points) / 2, weights / 2
+
+
+def _product(lines: list[np.ndarray]) -> np.ndarray:
+    return np.array(np.meshgrid(*lines, indexing="ij")).reshape(len(lines), -1)

@@ -1,0 +1,57 @@
+"""The start as a load, and densities as they are shown."""
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ..continuum.problem import Density
+from .elements import Elements
+
+
+def start_load(start: np.ndarray | Density, elements: Elements) -> np.ndarray:
+    """Return the mean of each shape function under the starting law."""
+    if not isinstance(start, Density):
+        return elements.point_load(start)
+    load = elements.vector(elements.integrals(start.at))
+    if not load.any():
+        raise ModelError("The starting density is too narrow for this grid. Give more cells, or start from a point.")
+    return load / load.sum()
+
+
+def quadrature_errors(start: Density, elements: Elements) -> np.ndarray:
+    """Return the share of the starting mass that is in doubt in each cell."""
+    fine, rough = (elements.integrals(start.at, rule).sum(axis=1) for rule in (None, elements.reference.cell))
+    return np.abs(fine - rough) / max(fine.sum(), 1e-300)
+
+
+def spike(point: np.ndarray, elements: Elements) -> np.ndarray:
+    """Return a point mass as a non-negative density on the nearest nodes, with its mean at the point."""
+    dofs = elements.dofs[elements.find(point)[0]]
+    dofs = dofs[elements.weights[dofs] > 0]
+    offsets = (elements.nodes[:, dofs] - point[:, None]) / np.ptp(elements.nodes[:, dofs], axis=1, keepdims=True)
+    distances = (offsets**2).sum(axis=0)
+    masses = 1.0 * (np.arange(dofs.size) == distances.argmin())
+    if distances.min() > 1e-24:
+        from scipy.optimize import linprog
+
+        least = linprog(distances, A_eq=np.vstack([offsets, np.ones(dofs.size)]), b_eq=np.eye(len(point) + 1)[-1])
+        masses = np.maximum(least.x, 0) if least.success else masses
+    return np.bincount(dofs, masses / masses.sum() / elements.weights[dofs], elements.size)
+
+
+def non_negative(densities: np.ndarray, elements: Elements, pinned: np.ndarray) -> tuple[np.ndarray, float]:
+    """Clip densities (T, n), keeping their mass. Return them with the largest L1 change, which bounds an error."""
+    weights, shown = elements.weights, densities.copy()
+    if elements.slivers.any():
+        # A polynomial swings about an infinite density. Within slivers only the mass is meaningful.
+        hidden = np.ones(elements.size, bool)
+        hidden[elements.dofs[~elements.slivers]] = False
+        dofs = elements.dofs[elements.slivers]
+        own = hidden[dofs] * weights[dofs] / np.bincount(dofs.ravel())[dofs]
+        level = (shown[:, dofs] * own).sum(axis=2, keepdims=True) / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
+        for row, levels in zip(shown, level, strict=True):
+            row[hidden] = elements.vector(levels * own, elements.slivers)[hidden] / np.maximum(weights[hidden], 1e-300)
+    clipped = np.maximum(shown, 0)
+    clipped[:, pinned] = 0
+    change = np.abs(clipped - shown) @ weights
+    clipped *= (np.maximum(shown @ weights, 0) / np.maximum(clipped @ weights, 1e-300))[:, None]
+    return clipped, float(change.max(initial=0))

@@ -1,0 +1,177 @@
+"""Intervals and rectangles, divided by a graded line of cell edges along each axis."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from ...grids.tensor import Axis, TensorSpace
+from .elements import Cells, Elements
+from .reference import Cube, cube
+
+_MOST_PIECES = (16, 4)  # into which one step divides a cell, in one and in two dimensions
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """The cell edges along one axis."""
+
+    edges: np.ndarray
+    kept: np.ndarray  # edges that stay where they are: the ends, and where a coefficient or the start has a kink
+    names: tuple[str, str]
+    periodic: bool
+
+    def finest(self, x: np.ndarray | float) -> np.ndarray:
+        """Return the width below which rounding would blur a cell at x."""
+        return np.maximum(1e-9 * np.abs(x), 1e-16 * (self.edges[-1] - self.edges[0]))
+
+    @property
+    def slivers(self) -> np.ndarray:
+        """Which cells cannot be split any further."""
+        return np.diff(self.edges) < 4 * self.finest(self.edges[1:])
+
+    def divided(self, pieces: np.ndarray) -> "Line":
+        """Return the line with each cell divided into that many pieces, which need not be a whole number."""
+        count = np.concatenate([[0], np.cumsum(pieces)])
+        stops = count[np.searchsorted(self.edges, self.kept)]
+        cells = np.maximum(np.ceil(np.diff(stops) - 1e-6), 1).astype(int)
+        marks = np.interp(np.arange(cells.sum() + 1), np.concatenate([[0], np.cumsum(cells)]), stops)
+        edges = np.interp(marks, count, self.edges)
+        edges[np.concatenate([[0], np.cumsum(cells)])] = self.kept
+        return replace(self, edges=edges)
+
+    def keeping(self, places: np.ndarray, apart: float = 1e-12) -> "Line":
+        """Return the line with edges at these places, unless one is within `apart` of the length from a kept edge."""
+        kept, edges = self.kept, self.edges
+        for place in places[:200]:
+            if np.abs(kept - place).min() > apart * (edges[-1] - edges[0]) and edges[0] < place < edges[-1]:
+                kept, after = np.union1d(kept, [place]), np.searchsorted(edges, place)
+                crowding = np.abs(edges - place) < 0.3 * (edges[after] - edges[after - 1])
+                crowding[: after - 1] = crowding[after + 1 :] = False
+                edges = np.union1d(edges[~crowding], kept)
+        return replace(self, edges=edges, kept=kept)
+
+    def focused(self, lower: float, upper: float, cells: float) -> "Line":
+        """Return the line with that many cells between two places, and cells that grow steadily away from them."""
+        line = self
+        lower, upper = max(lower, self.edges[0]), min(upper, self.edges[-1])
+        width = max((upper - lower) / cells, 1e-9 * (self.edges[-1] - self.edges[0]))
+        if width < np.diff(self.edges).max():
+            steps = width * 1.5 ** np.arange(60)
+            probes = np.concatenate([lower - steps, [lower, upper], upper + steps])
+            edges = np.union1d(self.edges, probes[(probes > self.edges[0]) & (probes < self.edges[-1])])
+            middles = (edges[1:] + edges[:-1]) / 2
+            wanted = width + 0.7 * np.maximum(np.maximum(lower - middles, middles - upper), 0)
+            present = np.diff(self.edges)[np.searchsorted(self.edges, edges[1:]) - 1]
+            line = replace(self, edges=edges).divided(np.diff(edges) / np.minimum(wanted, present))
+        return line
+
+    def graded(self, end: int, levels: int) -> "Line":
+        """Return the line with the cell at one end (0 or -1) cut in three again and again, towards that end."""
+        tip, base = self.edges[end], self.edges[1 if end == 0 else -2]
+        offsets = (base - tip) * 3.0 ** -np.arange(1, levels + 1)
+        return replace(self, edges=np.union1d(self.edges, tip + offsets[np.abs(offsets) > self.finest(tip)]))
+
+    def axis(self, reference: Cube) -> Axis:
+        widths, degree = np.diff(self.edges)[:, None], reference.degree
+        nodes = np.append(self.edges[:-1, None] + widths * reference.line[:-1], self.edges[-1])
+        weights = np.append(widths * reference.line_weights[:-1], 0)
+        weights[degree::degree] += widths[:, 0] * reference.line_weights[-1]
+        if self.periodic:
+            weights[[0, -1]] = (weights[0] + weights[-1]) / 2
+        return Axis(nodes, weights, degree, periodic=self.periodic)
+
+
+@dataclass(frozen=True, eq=False)
+class TensorMesh:
+    """The product of one or two lines, with its cells in C order."""
+
+    lines: tuple[Line, ...]
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(line.edges.size - 1 for line in self.lines)
+
+    def degrees(self, tol: float) -> tuple[int, int]:
+        return (10, 8) if len(self.lines) == 1 or tol < 1e-5 else (8, 6)
+
+    def unknowns(self, degree: int) -> int:
+        return int(np.prod([count * degree + 1.0 for count in self.cells]))
+
+    def elements(self, degree: int) -> Elements:
+        dimension = len(self.lines)
+        reference = cube(dimension, degree)
+        index = np.indices(self.cells).reshape(dimension, -1)
+        corners = np.array([line.edges[i] for line, i in zip(self.lines, index, strict=True)])[:, :, None]
+        widths = np.array([np.diff(line.edges)[i] for line, i in zip(self.lines, index, strict=True)])[:, :, None]
+        inverse = np.eye(dimension)[:, :, None, None] / widths
+
+        def chart(places: np.ndarray, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            width = widths[:, cells]
+            return corners[:, cells] + width * places[:, None], inverse[:, :, cells], width.prod(axis=0)
+
+        def find(point: np.ndarray) -> tuple[int, np.ndarray]:
+            along = [np.searchsorted(line.edges[1:-1], x) for line, x in zip(self.lines, point, strict=True)]
+            cell = int(np.ravel_multi_index(along, self.cells))
+            return cell, (point - corners[:, cell, 0]) / widths[:, cell, 0]
+
+        sides = {
+            name: [(reference.faces[2 * axis + end], np.flatnonzero(index[axis] == end * (self.cells[axis] - 1)))]
+            for axis, line in enumerate(self.lines)
+            if not line.periodic
+            for end, name in enumerate(line.names)
+        }
+        space = TensorSpace(tuple(line.axis(reference) for line in self.lines))
+        slivers = reduce(np.logical_or.outer, (line.slivers for line in self.lines)).ravel()
+        return Elements(reference, space, *self._numbering(degree), sides, chart, find, True, slivers)
+
+    def focused(self, lower: np.ndarray, upper: np.ndarray) -> "TensorMesh":
+        cells = 5 if len(self.lines) == 1 else 3
+        return TensorMesh(
+            tuple(line.focused(*ends, cells) for line, *ends in zip(self.lines, lower, upper, strict=True))
+        )
+
+    def refined(self, indicators: np.ndarray, reduction: float, order: int) -> "TensorMesh":
+        dimension = len(self.lines)
+        lines, indicators = [], np.broadcast_to(indicators, (dimension, indicators.shape[1]))
+        for axis, line in enumerate(self.lines):
+            errors = (
+                np.moveaxis(indicators[axis].reshape(self.cells), axis, 0).reshape(self.cells[axis], -1).sum(axis=1)
+            )
+            errors[line.slivers] = 0
+            pieces = pieces_for(errors, reduction * indicators.sum() / dimension, order, _MOST_PIECES[dimension - 1])
+            # Whole numbers keep the old edges. In the plane that costs too many cells, so the edges slide instead.
+            pieces = np.ceil(pieces - 0.02) if dimension == 1 else pieces
+            widths = np.diff(line.edges)
+            finer = line.divided(np.clip(pieces, 1, np.maximum(widths // line.finest(line.edges[1:]), 1)))
+            # An end cell that stands out holds a singularity or a layer, which only a geometric grading reaches.
+            for end, neighbour in ((0, 1), (-1, -2)):
+                if errors.size > 1 and pieces[end] > 1.2 and errors[end] > 30 * errors[neighbour]:
+                    finer = finer.graded(end, 4 if dimension == 1 else 1 + int(pieces[end] > 2))
+            lines.append(finer)
+        return TensorMesh(tuple(lines))
+
+    def _numbering(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the unknowns of each cell, and of each node."""
+        dofs, spread = np.zeros((1, 1), int), np.zeros(1, int)
+        for line, count in zip(self.lines, self.cells, strict=True):
+            size = count * degree + 1 - line.periodic
+            local = (degree * np.arange(count)[:, None] + np.arange(degree + 1)) % size
+            dofs = (dofs[:, None, :, None] * size + local[:, None]).reshape(len(dofs) * count, -1)
+            spread = (spread[:, None] * size + np.arange(count * degree + 1) % size).ravel()
+        return dofs, spread
+
+
+def pieces_for(errors: np.ndarray, target: float, order: int, most: float, dimension: int = 1) -> np.ndarray:
+    """Return by what factor to shrink each cell so that the errors sum to the target, with the fewest new cells."""
+    if not errors.sum() > target:
+        return np.ones(errors.size)
+    root = (errors / errors.max()) ** (1 / (order + dimension))
+    # Cells that are left whole keep their error, so the common factor is found by search.
+    scales = np.geomspace(1, 4 * most, 48)
+    ranked = np.sort(root)
+    whole = np.searchsorted(ranked, 1 / scales)
+    kept = np.concatenate([[0], np.cumsum(ranked ** (order + dimension))])[whole]
+    split = np.concatenate([np.cumsum(ranked[::-1] ** dimension)[::-1], [0]])[whole] / scales**order
+    enough = kept + split <= target / errors.max()
+    return np.clip(root * scales[np.argmax(enough) if enough.any() else -1], 1, most)

@@ -1,0 +1,119 @@
+"""Domains that are not rectangles, divided into triangles."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...grids.mesh.locate import locate
+from ...grids.mesh.space import TriangleSpace
+from ...grids.mesh.triangulation import Triangulation
+from ...models.errors import ModelError
+from .elements import Elements
+from .reference import triangle
+from .tensor_mesh import pieces_for
+
+_FINEST = 1e-9  # of the largest coordinate: the thinnest triangle that is split
+_MOST_LAYERS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class TriangleMesh:
+    """Well-shaped triangles, cut into geometric layers towards the corners and sides where solutions are singular."""
+
+    base: Triangulation
+    corners: np.ndarray  # the points of the base at which the boundary bends or changes its name
+    corner_layers: np.ndarray
+    side_layers: dict[str, int]
+
+    @classmethod
+    def of(cls, base: Triangulation, degenerate: list[str], layers: int) -> "TriangleMesh":
+        """Return the mesh with that many layers along each degenerate side."""
+        corners = base.corners()
+        return cls(base, corners, np.zeros(corners.size, int), dict.fromkeys(degenerate, layers))
+
+    @cached_property
+    def _layered(self) -> tuple[Triangulation, np.ndarray]:
+        """The triangles that are used, and the triangle of the base that each lies in."""
+        whole, parents = self.base, np.arange(self.base.triangles.shape[1])
+        for level in range(self.corner_layers.max(initial=0)):
+            whole, origins = whole.layered(self.corners[self.corner_layers > level])
+            parents = parents[origins]
+        for name, layers in self.side_layers.items():
+            for _ in range(layers):
+                whole, origins = whole.layered(whole.edges[name])
+                parents = parents[origins]
+        return whole, parents
+
+    @property
+    def cells(self) -> int:
+        return self._layered[1].size
+
+    def degrees(self, tol: float) -> tuple[int, int]:
+        # A mesh that comes with many triangles has detail enough without a high degree.
+        if self.cells > 1500:
+            return (4, 2) if self.cells < 15_000 else (2, 1)
+        return (6, 4) if tol > 1e-5 else (8, 6)
+
+    def unknowns(self, degree: int) -> int:
+        return self.cells * degree**2 // 2 + 1
+
+    def elements(self, degree: int) -> Elements:
+        reference, whole = triangle(degree), self._layered[0]
+        space = TriangleSpace(*whole.lagrange(degree), degree)
+        sides = {
+            name: [(face, cells[faces == i]) for i, face in enumerate(reference.faces) if (faces == i).any()]
+            for name, (cells, faces) in whole.sides.items()
+        }
+
+        def find(point: np.ndarray) -> tuple[int, np.ndarray]:
+            cells, places, _ = space.find(point[:, None])
+            if cells[0] < 0:
+                raise ModelError(f"The start {point.tolist()} lies outside the mesh. Move it inside, or refine grid.")
+            return int(cells[0]), places[:, 0]
+
+        spread = np.arange(space.nodes.shape[1])
+        return Elements(reference, space, space.elements, spread, sides, space.chart, find, False, self._slivers)
+
+    def focused(self, lower: np.ndarray, upper: np.ndarray) -> "TriangleMesh":
+        base = self.base
+        for _ in range(24):
+            low, high = (reduce(base.vertices, axis=2) for reduce in (np.min, np.max))
+            meets = ((low <= upper[:, None]) & (high >= lower[:, None])).all(axis=0)
+            marked = meets & (high - low > 0.4 * (upper - lower)[:, None]).any(axis=0)
+            if not marked.any() or marked.sum() > 500:
+                break
+            base = base.refined(marked)
+        return replace(self, base=base)
+
+    def refined(self, indicators: np.ndarray, reduction: float, order: int) -> "TriangleMesh":
+        whole, parents = self._layered
+        errors, target = np.where(self._slivers, 0, indicators[0]), reduction * indicators.sum()
+        triangles = whole.mesh.t
+        # Where the cells at a corner or along a side stand out, another layer gains more than smaller triangles do.
+        at_points = np.zeros(whole.points.shape[1])
+        np.maximum.at(at_points, triangles, errors)
+        singular = at_points[self.corners] > max(0.1 * errors.max(), 0.1 * target)
+        steps = singular * (1 + (at_points[self.corners] > 3 * target))
+        relieved = [self.corners[singular]]
+        side_layers = dict(self.side_layers)
+        for name, layers in self.side_layers.items():
+            share = errors[np.isin(triangles, whole.edges[name]).any(axis=0)].sum()
+            if share > max(0.15 * errors.sum(), 0.3 * target):
+                side_layers[name] = min(layers + 1 + int(share > 4 * target), _MOST_LAYERS)
+                relieved.append(whole.edges[name].ravel())
+        errors[np.isin(triangles, np.concatenate(relieved)).any(axis=0)] *= 0.1
+        pieces = pieces_for(np.bincount(parents, errors), target, order, 4, dimension=2)
+        base = self.base
+        if pieces.max() > 1:
+            base = base.refined(pieces > min(1.15, pieces.max() ** 0.5))
+        if pieces.max() >= 2.5:
+            base = base.refined(pieces[locate(self.base.vertices, base.vertices.mean(axis=2))[0]] >= 2.5)
+        return TriangleMesh(base, self.corners, np.minimum(self.corner_layers + steps, _MOST_LAYERS), side_layers)
+
+    @cached_property
+    def _slivers(self) -> np.ndarray:
+        whole = self._layered[0]
+        scaled = whole.vertices / np.abs(whole.points).max(axis=1)[:, None, None]
+        (ax, ay), (bx, by) = (scaled[:, :, i] - scaled[:, :, 0] for i in (1, 2))
+        return np.abs(ax * by - ay * bx) < _FINEST * np.ptp(scaled, axis=2).max(axis=0)
