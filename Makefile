@@ -13,12 +13,10 @@ demo: $(VENV)/installed-core
 test: $(VENV)/installed-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
-# mypy needs the folders as they are installed, inside one package.
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/site && mkdir -p build/site && cp -Rp api build/site/yaglom
-	cp -Rp models grids results solvers validation build/site/yaglom/
+	$(BIN)/python .ci/assemble.py
 	$(BIN)/mypy build/site/yaglom
 
 docs: $(VENV)/installed-dev

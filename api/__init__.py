@@ -4,55 +4,9 @@ Write a model as a `JumpProcess` or a `Diffusion`, ask it a question such as `ex
 `xarray.Dataset` that says how accurate it is.
 """
 
-import importlib
-from typing import Any
+import lazy_loader as _lazy_loader
 
-from .results.version import VERSION
+from .results.version import VERSION as __version__  # noqa: F401
 
-__version__ = VERSION
-
-# Each name is imported on first use, so that a program pays only for the solvers that it runs.
-_HOMES = {
-    "models.errors": ("AccuracyWarning", "ModelError"),
-    "models.jump": ("JumpProcess",),
-    "models.birth_death": ("birth_death",),
-    "models.diffusion": ("Diffusion",),
-    "models.wright_fisher": ("WrightFisher",),
-    "models.interventions": ("Intervention",),
-    "models.domains": ("Disc", "Polygon"),
-    "models.files": ("load_model",),
-    "models.catalogue": ("example",),
-    "solvers.questions.evolve": ("evolve",),
-    "solvers.questions.stationary": ("stationary",),
-    "solvers.questions.quasi_stationary": ("quasi_stationary",),
-    "solvers.questions.extinction_time": ("extinction_time",),
-    "solvers.questions.extinction_probability": ("extinction_probability",),
-    "solvers.questions.survival": ("survival",),
-    "solvers.questions.solve_backward": ("solve_backward",),
-    "solvers.questions.linear_noise": ("linear_noise",),
-    "solvers.questions.simulate": ("simulate",),
-    "solvers.questions.operator": ("generator", "relaxation_modes"),
-    "validation.compare": ("compare",),
-    "validation.convergence": ("convergence",),
-    "sweeps": ("sweep",),
-    "results.netcdf": ("load", "save"),
-    "results.evaluate": ("evaluate",),
-    "results.marginal": ("marginal",),
-    "results.plots": ("plot",),
-}
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
-
-__all__ = sorted(_HOME_OF)
-
-
-def __getattr__(name: str) -> Any:
-    if name == "validation":
-        return importlib.import_module(".validation", __name__)
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'yaglom' has no attribute {name!r}")
-    globals()[name] = value = getattr(importlib.import_module(f".{_HOME_OF[name]}", __name__), name)
-    return value
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__", "validation"]
+# The names are listed in __init__.pyi. A program pays only for importing the solvers that it runs.
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -28,6 +28,11 @@ class Cut:
     error: float | None = None  # None if nothing was cut
     window: Window | None = None  # the one that the solution is to be reported on
 
+    @property
+    def total_error(self) -> float:
+        """The error of the grid and of the cuts together."""
+        return worst_error(self.solution) + (self.error or 0.0)
+
 
 def tail_share(problem: Problem) -> float:
     """Return the share of the probability that a first window may leave out."""
@@ -52,9 +57,9 @@ def by_bands(problem: Problem, window: Window | None, solve: Solve) -> Cut:
             wider, errors = _banded(free, window, solve)
         except OverBudget:
             break
-        if worst_error(wider.solution) > max(_total(best), 0.1):
+        if worst_error(wider.solution) > max(best.total_error, 0.1):
             break
-        best = wider if _total(wider) <= _total(best) or _total(best) > 0.1 else best
+        best = wider if wider.total_error <= best.total_error or best.total_error > 0.1 else best
     if problem.grid is None or best.window is None:
         return best
     bounded = best.window.applied(problem)
@@ -82,7 +87,7 @@ def by_comparison(problem: Problem, window: Window | None, solve: Solve, gap: Ga
             max(distance - worst_error(solution) - worst_error(wider), distance / 3) if distance < np.inf else np.inf
         )
         candidate = Cut(wider, outer.applied(free, leaky), error, window)
-        best = candidate if _total(candidate) <= _total(best) or _total(best) > 0.1 else best
+        best = candidate if candidate.total_error <= best.total_error or best.total_error > 0.1 else best
         if fixed or error <= max(problem.tol - free.tol, problem.tol - worst_error(wider), worst_error(wider)):
             break
         inner, solution = outer, wider
@@ -90,10 +95,6 @@ def by_comparison(problem: Problem, window: Window | None, solve: Solve, gap: Ga
         return best
     bounded = inner.applied(problem, leaky)
     return Cut(solve(bounded), bounded, best.error, inner)
-
-
-def _total(cut: Cut) -> float:
-    return worst_error(cut.solution) + (cut.error or 0.0)
 
 
 def _fixed_by_edges(problem: Problem, window: Window) -> Window | None:

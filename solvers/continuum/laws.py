@@ -8,7 +8,7 @@ import numpy as np
 from ...models.errors import ModelError
 from ...results.draft import Draft, weighted_moments
 from ..request import Request
-from .cutting import Cut, by_bands, by_comparison, tail_share
+from .cutting import by_bands, by_comparison, tail_share
 from .feller import ESCAPES, LINGERS
 from .passage import exit_probabilities
 from .posing import Posed, pose
@@ -144,5 +144,5 @@ def _absorbed_limit(posed: Posed) -> Draft:
     add_exits(draft, posed, dataclasses.replace(cut, problem=problem), "absorbed", shares)
     draft.add("unique", int(len(problem.exits) == 1))
     draft.notes.append("In the long run all of the probability is absorbed. quasi_stationary gives the law until then.")
-    add_errors(draft, Cut(cut.solution, cut.problem, cut.error), posed.request.tol)
+    add_errors(draft, cut, posed.request.tol)
     return draft

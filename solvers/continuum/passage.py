@@ -16,7 +16,7 @@ from .feller import ESCAPES, LINGERS
 from .posing import Posed, pose
 from .problem import Problem
 from .report import add_errors, add_exits, new_draft
-from .schemes import Scheme, worst_error
+from .schemes import Scheme
 from .solutions import Evolution, Passage
 from .windows import UNKNOWN, Window, first_window, with_fates
 
@@ -36,7 +36,7 @@ def extinction_probability(request: Request) -> Draft:
     if problem.start is not None:
         draft.from_log("extinction_probability", min(solution.start_log_probability, 0.0))
         if 1 < len(problem.exits) <= _MOST_EXITS:
-            shares, _ = exit_probabilities(posed, scheme, cut)
+            shares, cut = exit_probabilities(posed, scheme, cut)
             add_exits(draft, posed, dataclasses.replace(cut, problem=problem), "exit_probability", shares)
     add_errors(draft, cut, request.tol)
     return draft
@@ -112,14 +112,16 @@ def survival(request: Request) -> Draft:
 def exit_probabilities(posed: Posed, scheme: Scheme, known: Cut | None = None) -> tuple[np.ndarray, Cut]:
     """Return the probability of each exit from the start, and the least accurate of the solutions behind them."""
     problem, window = posed.problem, _window(posed)
-    cuts = [
-        known
-        if known and problem.targets == {name}
-        else _solve(problem.replace(targets=frozenset([name])), window, scheme, 0)
-        for name in problem.exits
-    ]
-    shares = np.exp([min(cut.solution.start_log_probability, 0.0) for cut in cuts])
-    return shares, max(cuts, key=lambda cut: worst_error(cut.solution) + (cut.error or 0.0))
+    cuts = [known] if known else []
+    shares = {}
+    for name in sorted(problem.exits, key=lambda name: name not in problem.targets):
+        if window is None and len(shares) == len(problem.exits) - 1 and 0 < sum(shares.values()) <= 0.5:
+            shares[name] = 1 - sum(shares.values())  # the likeliest exit loses nothing by the subtraction
+            continue
+        if not known or problem.targets != {name}:
+            cuts.append(_solve(problem.replace(targets=frozenset([name])), window, scheme, 0))
+        shares[name] = np.exp(min(cuts[-1].solution.start_log_probability, 0.0))
+    return np.array([shares[name] for name in problem.exits]), max(cuts, key=lambda cut: cut.total_error)
 
 
 def _window(posed: Posed) -> Window | None:
@@ -225,4 +227,4 @@ def _chance_of_end(posed: Posed, scheme: Scheme) -> tuple[float, float]:
     chance = float(np.exp(min(cut.solution.start_log_probability, 0.0)))
     if not chance > 1e-250:
         raise ModelError("The end is too unlikely from this start to condition on. Start nearer to it.")
-    return chance, worst_error(cut.solution) + (cut.error or 0.0)
+    return chance, cut.total_error

@@ -9,7 +9,7 @@ from ...results.draft import Draft, weighted_moments
 from ...results.spaces import continuum_layout
 from .cutting import Cut
 from .posing import Posed
-from .schemes import Scheme, worst_error
+from .schemes import Scheme
 
 
 def new_draft(posed: Posed, scheme: Scheme, space: Any) -> Draft:
@@ -26,7 +26,7 @@ def new_draft(posed: Posed, scheme: Scheme, space: Any) -> Draft:
 def add_errors(draft: Draft, cut: Cut, tol: float, scale: float = 1.0, extra: float = 0.0) -> None:
     """Add the errors of the grid and the cuts, times a scale, and record how the problem was discretised."""
     draft.settings |= cut.solution.settings
-    error = (worst_error(cut.solution) + (cut.error or 0.0)) * scale + extra
+    error = cut.total_error * scale + extra
     draft.add("error_estimate", error)
     # On a cut domain the scheme aims below tol, and missing that aim alone is no cause for a warning.
     if cut.error is None or not error <= tol:

@@ -1,0 +1,35 @@
+# The public names. `__init__.py` reads this file, and imports each on first use.
+
+from . import validation as validation
+from .models.birth_death import birth_death as birth_death
+from .models.catalogue import example as example
+from .models.diffusion import Diffusion as Diffusion
+from .models.domains import Disc as Disc
+from .models.domains import Polygon as Polygon
+from .models.errors import AccuracyWarning as AccuracyWarning
+from .models.errors import ModelError as ModelError
+from .models.files import load_model as load_model
+from .models.interventions import Intervention as Intervention
+from .models.jump import JumpProcess as JumpProcess
+from .models.wright_fisher import WrightFisher as WrightFisher
+from .results.evaluate import evaluate as evaluate
+from .results.marginal import marginal as marginal
+from .results.netcdf import load as load
+from .results.netcdf import save as save
+from .results.plots import plot as plot
+from .solvers.questions.evolve import evolve as evolve
+from .solvers.questions.extinction_probability import extinction_probability as extinction_probability
+from .solvers.questions.extinction_time import extinction_time as extinction_time
+from .solvers.questions.linear_noise import linear_noise as linear_noise
+from .solvers.questions.operator import generator as generator
+from .solvers.questions.operator import relaxation_modes as relaxation_modes
+from .solvers.questions.quasi_stationary import quasi_stationary as quasi_stationary
+from .solvers.questions.simulate import simulate as simulate
+from .solvers.questions.solve_backward import solve_backward as solve_backward
+from .solvers.questions.stationary import stationary as stationary
+from .solvers.questions.survival import survival as survival
+from .sweeps import sweep as sweep
+from .validation.compare import compare as compare
+from .validation.convergence import convergence as convergence
+
+__version__: str
