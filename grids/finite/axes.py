@@ -68,6 +68,8 @@ class Ruler:
             width = np.concatenate([width[-1:], width, width[:1]])
             return 2 / (1 / width[:-1] + 1 / width[1:])
         inner = 2 / (1 / width[:-1] + 1 / width[1:])
+        if width.size > 2:  # an end element is even, so that the grid stays smooth when it is mirrored in a wall
+            inner[[0, -1]] = np.where(self.flat, inner[[0, -1]], np.minimum(width[[0, -1]], 2.5 * width[[1, -2]]))
         first, last = np.where(self.flat, 0.0, 2 * width[[0, -1]] - inner[[0, -1]])
         return np.concatenate([[first], inner, [last]])
 

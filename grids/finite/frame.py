@@ -76,6 +76,15 @@ class Frame:
             np.clip(x, first, last, out=x)
         return points
 
+    def touching(self, index: np.ndarray, walls: Sequence[Wall]) -> np.ndarray:
+        """Mark the nodes whose stencil might reach one of the walls, or that lie beyond one."""
+        points = self.position(index)
+        extent = np.maximum(self.position(index + self.reach) - points, points - self.position(index - self.reach))
+        near = np.zeros(index.shape[1], bool)
+        for wall in walls:
+            near |= wall.height(points) >= -1.001 * (extent.sum(0) if wall.axis is None else extent[wall.axis])
+        return near
+
     def shares(self, index: np.ndarray, directions: np.ndarray, walls: Sequence[Wall]) -> tuple[np.ndarray, np.ndarray]:
         """Return the share within `walls` of each arm (2, k, m) and of each node's volume (m,).
 
@@ -83,7 +92,9 @@ class Frame:
         mean share of its two triangles, which is what keeps the scheme exact for linear functions at any wall.
         """
         arms, volume = np.ones((2, *directions.shape[1:])), np.ones(index.shape[1])
-        steps = np.stack([directions, -directions], 1).reshape(len(index), -1, index.shape[1])
+        edge = np.flatnonzero(self.touching(index, walls))
+        index, directions = index[:, edge], directions[..., edge]
+        steps = np.concatenate([directions, -directions], 1)
         ring = [0, 1] if len(index) == 1 else [0, 5, 1, 3, 2, 4]
         centre, ends = self.position(index), self.position(index[:, None] + steps[:, ring])
         slanted = [wall for wall in walls if wall.axis is None]
@@ -97,10 +108,11 @@ class Frame:
                 np.maximum(own, other) <= 0 if len(index) == 1 else _triangle_share(own, other, np.roll(other, -1, 0))
             )
             pieces[:, near] *= part
-            volume[near] *= part.mean(0)
+            volume[edge[near]] *= part.mean(0)
         sides = pieces if len(index) == 1 else (pieces + np.roll(pieces, 1, 0)) / 2
-        arms.reshape(sides.shape)[ring] = sides
-        return arms, volume * pieces.any(0)
+        arms.reshape(len(ring), -1)[np.ix_(ring, edge)] = sides
+        volume[edge] *= pieces.any(0)
+        return arms, volume
 
     @cached_property
     def volumes(self) -> np.ndarray:

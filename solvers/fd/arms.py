@@ -37,13 +37,17 @@ class Arms:
         lengths = (steps * ideal).sum(0) / (directions**2).sum(0)
         # On a graded grid a slanted pair of arms is not in line, which acts as a drift that has to be taken back.
         slanted = (directions != 0).sum(0) > 1
-        self.bend = (share * (steps * _scale(lengths) - ideal)).sum(1) * slanted if slanted.any() else None
+        self.bend: np.ndarray | None = None
+        if slanted.any():
+            emphasis = slanted * share / np.maximum(share.mean(0), 1e-300)
+            self.bend = (emphasis * (steps * _scale(lengths) - ideal)).sum(1)
 
         self.wall, kept = np.full(share.shape, -1), np.full(share.shape, 2.0)
-        origins = np.broadcast_to(points, ends.shape)
+        edge = np.flatnonzero(frame.touching(index, absorbing))
         for number, wall in enumerate(absorbing):
-            hit = np.nonzero(wall.height(ends) >= 0)
-            part = np.maximum(wall.crossing(origins[:, *hit], ends[:, *hit]), 1e-12)
+            sign, k, near = np.nonzero(wall.height(ends[..., edge]) >= 0)
+            hit = sign, k, edge[near]
+            part = np.maximum(wall.crossing(points[:, 0, 0, edge[near]], ends[:, *hit]), 1e-12)
             self.wall[hit] = np.where(part < kept[hit], number, self.wall[hit])
             kept[hit] = np.minimum(part, kept[hit])
         np.minimum(kept, 1, out=kept)
@@ -53,7 +57,10 @@ class Arms:
         self.leaving = np.nonzero((self.wall >= 0) & (share > 0))
         ends = points + kept * (ends - points)
         self.hits = frame.inside(ends[:, *self.leaving])
-        self.middles = frame.inside(((points + ends) / 2).reshape(len(index), -1)).reshape(ends.shape)
+        self.middles = (points + ends) / 2
+        edge = np.flatnonzero(frame.touching(index, frame.walls) | any(axis.periodic for axis in frame.axes))
+        outer = self.middles[..., edge]
+        self.middles[..., edge] = frame.inside(outer.reshape(len(index), -1)).reshape(outer.shape)
 
     def rates(self, weights: np.ndarray, flows: np.ndarray) -> np.ndarray:
         """Return the rate of each arm before its share, from its direction's weight (k, m) and its flow (2, k, m)."""

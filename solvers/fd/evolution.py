@@ -125,7 +125,8 @@ class _Forward(DensityQuestion):
 
         # When the rates change, the time spent in a state does not tell what left it, so that is given a state.
         size = scheme.size
-        near = np.flatnonzero(self._near_walls(scheme))
+        walls = [wall for wall in scheme.frame.walls if wall.name in self.problem.exits]
+        near = np.flatnonzero(scheme.frame.touching(scheme.index, walls))
         origins = np.concatenate([near, np.arange(size * killing.any())])
         kind = (np.arange(origins.size) >= near.size).astype(int)
 
@@ -141,13 +142,6 @@ class _Forward(DensityQuestion):
         left = np.zeros((2, self.times.size, size))
         left[kind, :, origins] = laws[:, size:].T
         return left[0], left[1]
-
-    def _near_walls(self, scheme: Scheme) -> np.ndarray:
-        near = np.zeros(scheme.size, bool)
-        for wall in scheme.frame.walls:
-            if wall.name in self.problem.exits:
-                near |= wall.height(scheme.points) > -1.5 * scheme.frame.reach * scheme.spacing.sum(0)
-        return near
 
     def guides(self, scheme: Scheme) -> Guides:
         start = place(scheme)

@@ -15,6 +15,11 @@ _LINES = (0.137, 0.382, 0.561, 0.859)  # where the other variable is held, irreg
 _MOST_ANCHORS = (2000, 24)  # by dimension
 
 
+def has_cross_diffusion(problem: Problem) -> bool:
+    """Say whether the covariance has an entry off its diagonal."""
+    return len(problem.variables) == 2 and problem.coefficients.covariance[0][1].constant != 0
+
+
 @dataclass
 class Demands:
     """What one axis needs. Sizes are those of elements."""
@@ -37,10 +42,12 @@ class Features:
 
     def __init__(self, problem: Problem, extra: Sequence[Expression] = (), horizon: float = 0.0) -> None:
         self.problem, self.walls = problem, walls_of(problem.domain)
-        self.dimension = len(problem.variables)
+        self.dimension, self.cross = len(problem.variables), has_cross_diffusion(problem)
         self.times = [0.382 * horizon, horizon] if horizon else [0.0]
         self.rough_noise = False  # whether the covariance jumps
         self.corners: list[tuple[np.ndarray, np.ndarray]] = []  # (point, radius along each axis)
+        self.powers: list[float] = []  # the orders, below 2, of the errors that singular corners leave
+        self.unresolved = 0.0  # the error from singular ends that falls too slowly for refinement to show it
         sides = [problem.sides.get(f"{name}_lower") for name in problem.variables]
         periodic = [side is not None and side.kind == "periodic" for side in sides]
         self.axes = [
@@ -72,13 +79,35 @@ class Features:
                 continue
             place, absorbing = (axis.lower, axis.upper)[end], side.kind == "absorbing"
             mild = side.degenerate in ("exit", "entrance")
-            if self.dimension == 2:
-                size = 1e-2 if mild else 5e-4
-            else:
-                # A power of the distance close to 0 is resolved only as far as floats can approach the end.
-                size = 1e-10 if mild or (side.degenerate == "regular" and not absorbing) else 1e-30
-            axis.spots.append((place, max(size * axis.length, 1e-10 * abs(place))))
+            power = 1.0 if mild else self._end_power(wall, absorbing)
+            size = 1e-2 if mild else 5e-4
+            if self.dimension == 1:
+                size = float(np.clip((1e-3 * self.problem.tol) ** (1 / power), 1e-100, 1e-10))
+            elif power < 0.95:
+                self.powers.append(2 * power)
+            # Floats come only so close to an end that is not 0.
+            size = max(size, 1e-10 * abs(place) / axis.length)
+            if self.dimension == 1 and power < 1:
+                self.unresolved += 0.2 * (size / 16) ** power
+            axis.spots.append((place, size * axis.length))
             axis.crowded[end], axis.lumped[end] = True, not (mild or absorbing)
+
+    def _end_power(self, wall: Plane, absorbing: bool) -> float:
+        """Return the power of the last cell's width that the error at a degenerate wall falls as, up to 1.
+
+        Near the wall the variance is a power of the distance, and so is the slope of the scale function.
+        """
+        k, coefficients = int(wall.axis or 0), self.problem.coefficients
+        depths = self.axes[k].length * np.array([1e-7, 1e-8])
+        points = ends_of(wall, self.walls).mean(1, keepdims=True) - np.outer(wall.normal, depths)
+        noise = coefficients.covariance_at(points, self.times[-1])[k, k] / 2
+        with np.errstate(all="ignore"):
+            push = -wall.normal[k] * coefficients.drift_at(points, self.times[-1])[k, 1] * depths[1] / noise[1]
+            vanishing = np.log10(noise[0] / noise[1])
+        if not absorbing and abs(vanishing - 1) < 1e-3:
+            return 1.0  # the scheme keeps the mean step exact, which gives the right mass at such a wall
+        power = 1 - push if absorbing else 1 + push - vanishing
+        return float(min(power, 1)) if power > 1e-3 else 1.0
 
     def _read_start(self) -> None:
         start = self.problem.start
@@ -99,10 +128,25 @@ class Features:
             shortest = min(np.abs(np.diff(ends_of(wall, self.walls))[:, 0] / extent).max() for wall in pair)
             radius = extent * min(0.02, shortest / 4)
             self.corners.append((point, radius))
-            if pair[0].normal @ pair[1].normal > 1e-9 and kinds[0] != kinds[1]:  # obtuse, so the slope is infinite
+            if kinds[0] != kinds[1] and (power := self._corner_power(point, pair)) < 1.95:
+                self.powers.append(power)
                 for axis, x, size in zip(self.axes, point, radius, strict=True):
                     axis.anchors.append(float(x))
-                    axis.spots.append((float(x), size / 2))
+                    axis.spots.append((float(x), 4 * size))
+
+    def _corner_power(self, point: np.ndarray, pair: Sequence[Plane]) -> float:
+        """Return the order of the error from a corner between an absorbing and a reflecting wall.
+
+        Where the walls meet at an angle a, in coordinates that make the noise isotropic, the solution grows as
+        r^(pi / 2a), and the error falls as the square of that.
+        """
+        normals = np.array([wall.normal for wall in pair])
+        inside = pull_inside(point[:, None], self.walls)[:, 0]
+        with np.errstate(invalid="ignore"):
+            noise = normals @ self.problem.coefficients.covariance_at(inside) @ normals.T
+        if not (np.isfinite(noise).all() and noise[0, 1] > 0 and noise.diagonal().min() > 1e-12 * noise.max()):
+            return 2.0
+        return float(np.pi / np.arccos(max(-noise[0, 1] / np.sqrt(noise[0, 0] * noise[1, 1]), -1)))
 
     def _read_expressions(self, k: int, noise: list[Expression], others: list[Expression]) -> None:
         axis, variables = self.axes[k], self.problem.variables
@@ -145,7 +189,7 @@ class Features:
         with np.errstate(invalid="ignore"):
             jumps = places[np.abs(left - right) > 1e-4 * np.maximum(np.abs(left), np.abs(right))]
         self.rough_noise |= bool(jumps.size)
-        size = max(self.problem.tol * (0.1, 2.0)[self.dimension - 1], 1e-9) * axis.length
+        size = max(self.problem.tol * (0.01, 2.0)[self.dimension - 1], 1e-9) * axis.length
         axis.spots += [(place, size) for place in jumps.tolist()]
 
 

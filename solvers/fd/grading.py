@@ -6,12 +6,16 @@ import numpy as np
 
 from ...grids.finite.axes import Ruler, graded, trapezoid
 from ...grids.finite.transfer import filled
-from ...grids.finite.walls import Plane, ends_of
+from ...grids.finite.walls import Plane, ends_of, pull_inside
 from ...grids.tensor import TensorSpace
 from .features import Demands, Features
 
 _ELEMENTS = (12, 5)  # by dimension: the elements that each guide is given along an axis
 _EVEN = (8, 3)  # and those that an axis has at the least
+_OBLONG = 2.0  # roughly the longest stencil that a grid should call for where it matters
+_IDLE = 0.01  # a node with less than this share of the mean mass does not matter
+
+Wish = tuple[np.ndarray, np.ndarray]  # places along an axis, and the size of element wanted at each
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,28 @@ def guided_rulers(features: Features, space: TensorSpace, guides: Guides, smooth
         monitors = np.concatenate([monitors, steep]) / np.append(totals + 1e-300, np.maximum(steep @ width, 2))[:, None]
         wanted = _ELEMENTS[features.dimension - 1] * monitors.max(0, initial=0)
         wishes.append((x, 1 / np.maximum(wanted, _EVEN[features.dimension - 1] / demands.length)))
-    return _rulers(features, wishes)
+    if not features.cross:
+        return _rulers(features, wishes)
+    shares = np.abs(densities) / np.maximum(np.abs(densities).sum(1, keepdims=True), 1e-300)
+    busy = (shares.max(0) > _IDLE / space.weights.size) if len(shares) else smooth
+    return _in_proportion(features, space, wishes, busy & (space.weights > 0))
+
+
+def _in_proportion(features: Features, space: TensorSpace, wishes: list[Wish], busy: np.ndarray) -> list[Ruler]:
+    """Narrow the cells that are too oblong for a short stencil to carry the cross term, at the `busy` nodes."""
+    tensor = np.zeros((2, 2, busy.size))
+    points = pull_inside(space.nodes[:, busy], features.walls)
+    tensor[..., busy] = features.problem.coefficients.covariance_at(points, features.times[-1])
+    narrowed = list(wishes)
+    for k in (0, 1, 0, 1):
+        other = _rulers(features, narrowed)[1 - k].edges
+        sizes = np.interp(space.nodes[1 - k], (other[1:] + other[:-1]) / 2, np.diff(other))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            widest = _OBLONG * sizes * tensor[k, k] / np.abs(tensor[0, 1])
+        x, spacing = wishes[k]
+        widest = np.where(widest > 0, widest, np.inf).reshape(space.shape).min(1 - k)
+        narrowed[k] = x, np.clip(widest, spacing / 4, spacing)
+    return _rulers(features, narrowed)
 
 
 def _curvature(values: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -61,9 +86,9 @@ def _curvature(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.concatenate([inner[..., :1], inner, inner[..., -1:]], axis=-1)
 
 
-def _rulers(features: Features, wishes: list[tuple[np.ndarray, np.ndarray]]) -> list[Ruler]:
+def _rulers(features: Features, wishes: list[Wish]) -> list[Ruler]:
     axes, plane = features.axes, features.dimension == 2
-    wishes = [_with_spots(axis, *wish, 1e-7 if plane else 1e-30) for axis, wish in zip(axes, wishes, strict=True)]
+    wishes = [_with_spots(axis, *wish, 1e-7 if plane else 1e-100) for axis, wish in zip(axes, wishes, strict=True)]
     flat = [(plane and axis.crowded[0], plane and axis.crowded[1]) for axis in axes]
     falling = _diagonal(features)
     if falling is None:
@@ -84,7 +109,7 @@ def _rulers(features: Features, wishes: list[tuple[np.ndarray, np.ndarray]]) -> 
     return [Ruler(along, flat=(low, high)), Ruler(across, flat=(high, low) if falling else (low, high))]
 
 
-def _with_spots(axis: Demands, x: np.ndarray, spacing: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+def _with_spots(axis: Demands, x: np.ndarray, spacing: np.ndarray, least: float) -> Wish:
     """Lower the spacing at the axis' spots, and keep it from chasing a singularity further than is of use."""
     places, sizes = np.reshape(axis.spots, (-1, 2)).T
     inside = (places >= axis.lower) & (places <= axis.upper)

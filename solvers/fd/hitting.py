@@ -19,7 +19,8 @@ def passage(problem: Problem, moments: int) -> Passage:
     level, shared = _Passage(problem, moments).answer()
     frame = level.scheme.frame
     fields = level.fields[:, nearest(~np.isnan(level.fields[0]), frame.shape)]
-    probability, mean, deviation = level.numbers.tolist() if problem.start is not None else [np.nan] * 3
+    probability, mean, excess = level.numbers.tolist() if problem.start is not None else [np.nan] * 3
+    deviation = mean + _log_spread(excess) if np.isfinite(mean) else mean
     return Passage(
         log_probability=np.minimum(fields[0], 0),
         log_mean=fields[1] if moments else None,
@@ -33,7 +34,8 @@ def passage(problem: Problem, moments: int) -> Passage:
 class _Passage(Question):
     """The fields are the logarithms of the probability and of the mean time, which extrapolate at any size.
 
-    The numbers are the logarithms of the probability, the mean time and its standard deviation, from the start.
+    The numbers are the logarithms of the probability, the mean time and the mean square over the squared mean, from
+    the start.
     """
 
     def __init__(self, problem: Problem, moments: int) -> None:
@@ -51,9 +53,9 @@ class _Passage(Question):
         numbers = np.zeros(3)
         if problem.start is not None:
             numbers[0] = chance.log_probability_from(start.masses, early[self.targets].sum())
-            numbers[1:] = np.nan_to_num(
-                times.from_start(start.masses, early[self.timed].sum())[1:], True, 0, np.inf, -np.inf
-            )
+            _, mean, deviation = times.from_start(start.masses, early[self.timed].sum())
+            numbers[1] = mean if self.moments else 0
+            numbers[2] = np.logaddexp(0, 2 * (deviation - mean)) if np.isfinite(deviation) and np.isfinite(mean) else 0
         fields = scheme.on_grid(np.stack([chance.log_probability, times.log_mean][: 1 + bool(self.moments)]))
         if scheme.absorbing:
             column, dead = scheme.columns[scheme.owner], scheme.dead
@@ -79,12 +81,17 @@ class _Passage(Question):
         # The larger of the two values weighs a change, since a coarse grid may be wrong by many powers of ten.
         weights = np.fmax(weights, _relative(np.where(counted, level.fields, 0) + np.where(counted, fields, np.nan)))
         whole = float(np.max(np.abs(fields[counted]) * weights[counted], initial=0))
-        chance, mean, deviation = np.abs(numbers)
-        if self.moments and np.isfinite(level.numbers[1:]).all():
-            deviation *= np.exp(min(level.numbers[2] - level.numbers[1], 0))
+        chance, mean, excess = np.abs(numbers)
+        # The change in the standard deviation, against the larger of that and the mean.
+        deviation = excess / 2 * np.exp(-np.clip(_log_spread(level.numbers[2]), -5, 0))
         if self.moments and not self.problem.conditional:
             chance = min(chance, 1) * np.exp(min(level.numbers[0], 0))
         return max(whole, chance, mean, deviation)
+
+
+def _log_spread(excess: float) -> float:
+    """Return log(standard deviation / mean) from log(mean square / squared mean)."""
+    return float(excess + np.log(-np.expm1(-excess))) / 2 if excess > 0 else -np.inf
 
 
 def _relative(logs: np.ndarray) -> np.ndarray:

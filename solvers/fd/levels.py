@@ -38,11 +38,11 @@ def change(new: np.ndarray, old: np.ndarray) -> np.ndarray:
         return np.where(new == old, 0.0, new - old)
 
 
-def extrapolate(levels: Sequence[Level], distance: Distance) -> tuple[Level, float]:
+def extrapolate(levels: Sequence[Level], distance: Distance, singular: Sequence[float] = ()) -> tuple[Level, float]:
     """Return the best answer on the last of some nested grids, and its error.
 
     Every column of each ladder's tableau is judged by how its own differences fall, so an expansion that does not
-    hold earns no credit.
+    hold earns no credit. `singular` has any powers below 2 that the problem is known to have.
     """
     last = len(levels) - 1
 
@@ -51,26 +51,26 @@ def extrapolate(levels: Sequence[Level], distance: Distance) -> tuple[Level, flo
         return interpolators(levels[k - 1].scheme.frame.axes, levels[k].scheme.frame.axes)
 
     @cache
-    def entry(k: int, powers: tuple[int, ...]) -> Level:
+    def entry(k: int, powers: tuple[float, ...]) -> Level:
         if not powers:
             return levels[k]
         fine, (fields, numbers), factor = entry(k, powers[:-1]), step(k, powers[:-1]), 2.0 ** powers[-1] - 1
         fields = fine.fields + resample(fields, prolongation(k)) / factor
         return replace(fine, fields=fields, numbers=fine.numbers + np.where(np.isfinite(numbers), numbers, 0) / factor)
 
-    def step(k: int, powers: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def step(k: int, powers: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         fine, coarse = entry(k, powers), entry(k - 1, powers)
         with np.errstate(invalid="ignore"):
             fields = restrict(fine.fields, fine.scheme.frame.shape) - coarse.fields
         return fields, change(fine.numbers, coarse.numbers)
 
     @cache
-    def size(k: int, powers: tuple[int, ...]) -> float:
+    def size(k: int, powers: tuple[float, ...]) -> float:
         return max(distance(entry(k - 1, powers), *step(k, powers)), 1e-300)
 
-    best: tuple[float, tuple[int, ...]] = (np.inf, ())
-    for ladder in _LADDERS:
-        trusted = False
+    best: tuple[float, tuple[float, ...]] = (np.inf, ())
+    for ladder in [*_LADDERS, *([(min(singular), 2, 3)] if singular else [])]:
+        trusted, doubt = False, 0.0
         for column, power in enumerate(ladder[:last]):
             done, expected = ladder[:column], 2.0**power
             now = size(last, done)
@@ -80,11 +80,13 @@ def extrapolate(levels: Sequence[Level], distance: Distance) -> tuple[Level, flo
                 trusted = 0.75 * expected < ratio < 1.35 * expected
                 # A difference that falls too fast may have passed through zero.
                 error = 1.5 * max(now, before / (2 * expected)) / (min(max(ratio, _SLOWEST), expected, 6) - 1)
-                if power == 1 and not trusted:
+                if power < 2 and not trusted:
                     error = max(error, 2 * now)
             else:
                 error = now * (0.5 if power > 2 else 1) if trusted else np.inf
-            best = min(best, (error if now < 1 else np.inf, ladder[: column + 1]))
+            best = min(best, (max(error, doubt) if now < 1 else np.inf, ladder[: column + 1]))
+            if not trusted:  # then a later column may fall as it should by chance
+                doubt = max(doubt, 0.7 * now)
     error, powers = best
     if not np.isfinite(error):
         return levels[-1], np.inf

@@ -17,7 +17,7 @@ from ..resources import OverBudget
 from .features import Features
 from .grading import Guides, first_rulers, guided_rulers
 from .levels import Level, extrapolate, plain_error
-from .scheme import Scheme, has_cross_diffusion
+from .scheme import Scheme
 
 _TRIALS = 12
 # By dimension, the most nodes for a steady problem, for one in time, and for one whose operator changes with time.
@@ -66,7 +66,7 @@ class Question(ABC):
     def answer(self) -> tuple[Level, dict[str, Any]]:
         """Return the answer, and the fields that every solution has."""
         level, error, cautions = self._refined() if self.adaptive else self._fixed()
-        if self.features.rough_noise and has_cross_diffusion(self.problem):
+        if self.features.rough_noise and self.features.cross:
             error = np.inf
             cautions.append("Finite differences cannot follow a jump in a covariance that has a cross term. Smooth it.")
         scheme = level.scheme
@@ -137,12 +137,15 @@ class Question(ABC):
                         raise
                     remedy = "The next grid is over the memory budget. Raise memory, or loosen tol."
                     break
-                best, error = extrapolate(levels, self.distance)
+                best, error = extrapolate(levels, self.distance, self.features.powers)
                 error += self.shortfall(best) if np.isfinite(error) else 0
                 if error < 8 * levels[-1].noise:  # a finer grid would only add to the rounding
                     break
                 depth += 1
                 advance(1)
+        if error <= tol < error + self.features.unresolved:
+            remedy = "The solution is too singular at an end for floats. Shift the variable so that this end is at 0."
+        error += self.features.unresolved
         cells = " x ".join(str(n - 1) for n in best.scheme.frame.shape)
         caution = f"Finite differences stopped at {cells} cells with an estimated error of {error:.2g}. {remedy}"
         return best, error, [caution] if error > tol else []

@@ -18,13 +18,9 @@ from ..chains import Chain, estimate_memory
 from ..continuum.problem import KILLING, Problem
 from ..resources import require_memory
 from .arms import Arms
+from .features import has_cross_diffusion
 
 Field = Callable[[np.ndarray], np.ndarray]
-
-
-def has_cross_diffusion(problem: Problem) -> bool:
-    """Say whether the covariance has an entry off its diagonal."""
-    return len(problem.variables) == 2 and problem.coefficients.covariance[0][1].constant != 0
 
 
 class Scheme:
@@ -39,7 +35,7 @@ class Scheme:
             needed, problem.memory, f"a grid of {count:,.0f} nodes", "Ask for a coarser grid or fewer times."
         )
         # Stencils may lengthen as the grid is refined, so that what they leave out shows as an error that falls.
-        reach = max(2, round(count**0.25 / 2)) if self.cross else 1
+        reach = max(4, round(count**0.25 / 3)) if self.cross else 1
         self.all_walls = walls_of(problem.domain)
         self.frame = frame = Frame(axes, self.all_walls, reach)
         self.absorbing = [wall for wall in frame.walls if problem.sides[wall.name].kind == "absorbing"]
@@ -52,7 +48,7 @@ class Scheme:
         for wall in frame.walls:
             near &= wall.height(points) < (0 if wall in self.absorbing else 1.5 * reach * spacing.sum(0))
         self._choose(index[:, near])
-        directions = self._decomposed(0.0)[0]
+        directions, weights, variance = self._decomposed(0.0)
         share, volume = frame.shares(self.index, directions, self.holding)
         alive = volume > 0
         if not alive.any():
@@ -66,7 +62,7 @@ class Scheme:
         self.arms = self._arms(directions[..., alive], share[..., alive])
         self.volumes = self.spacing.prod(0) * self._volume_share * self.arms.shrinkage
         self._noise_varies = any("t" in entry.names for row in self.coefficients.covariance for entry in row)
-        self._noise = self._read_noise(0.0)
+        self._noise = self._read_noise(0.0, directions[..., alive], weights[:, alive], variance[:, alive])
 
     def _choose(self, index: np.ndarray) -> None:
         self.index, self.points, self.spacing = index, self.frame.position(index), self.frame.spacing(index)
@@ -104,14 +100,15 @@ class Scheme:
     def _used(self) -> int:
         return 3 if self.cross else len(self.index)
 
-    def _read_noise(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _read_noise(
+        self, t: float, directions: np.ndarray, weights: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the directions' weights, the rows that split a drift among them, and the drift's factor on each arm.
 
         That factor, the variance at the node over that at the arm's middle, makes the ratio of the rates across a
         cell exact at any Peclet number, as rare events need.
         """
-        directions, weights, variance = self._decomposed(t)
-        if not np.array_equal(directions[:, : self._used], self.arms.directions) and self.cross:
+        if self.cross and not np.array_equal(directions, self.arms.directions):
             self.arms = self._arms(directions, self.frame.shares(self.index, directions, self.holding)[0])
         middle = np.einsum("ii...->i...", self.coefficients.covariance_at(self.arms.middles, t)) / 2
         own = variance[:, None, None]
@@ -130,7 +127,7 @@ class Scheme:
 
     def rates(self, t: float) -> np.ndarray:
         """Return the rate of every arm."""
-        weights, split, factor = self._read_noise(t) if self._noise_varies else self._noise
+        weights, split, factor = self._read_noise(t, *self._decomposed(t)) if self._noise_varies else self._noise
         arms = self.arms
         used = arms.share > 0  # an arm along a singular wall, or out through it, need have no drift
         drift = self.finite(np.where(used, self.coefficients.drift_at(arms.middles, t), 0), arms.middles, "drift")
