@@ -56,7 +56,7 @@ def steady(
 def one_sided(source: Callable[[float], Operator], left: float, right: float) -> Callable[[float], Operator]:
     """Keep evaluations just inside a stretch, so that a jump at either end is seen from the correct side."""
     most = 1e-3 * (right - left)
-    low, high = left + min(max(1e-13 * left, 1e-300), most), right - min(1e-13 * right, most)
+    low, high = left + min(max(1e-13 * left, 1e-14 * min(right, 1)), most), right - min(1e-13 * right, most)
     return lambda t: source(min(max(t, low), high))
 
 

@@ -19,6 +19,7 @@ from .projected import EPS
 NODES = 17
 MOST_JUMPS = 300  # in a step, so that exp(-jumps) leaves room for the tails of the law
 _RANK_TOL = 3e-14
+_MOST_CANCELLATION = 30
 
 
 @functools.cache
@@ -55,7 +56,7 @@ class Series:
         self.coefficients[np.abs(self.coefficients) < EPS] = 0
         # The terms that the change of the rates adds have both signs, so their sum is kept to a few e-folds.
         change = float((slopes @ self.loads).max(initial=0))
-        self.longest = min((end - begin) / 8, MOST_JUMPS / (self.rate + 1e-200), math.sqrt(4 / (change + 1e-200)))
+        self.longest = min((end - begin) / 4, MOST_JUMPS / (self.rate + 1e-200), math.sqrt(4 / (change + 1e-200)))
 
     def misfit(self, law: np.ndarray) -> float:
         """Return the error per unit of time that the polynomials may cause in a law."""
@@ -77,22 +78,26 @@ class Series:
         rows = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), matrix.data
         return self.rate - self.outflows[0], rows, matrix[self.size :]
 
-    def leap(self, law: np.ndarray, t: float, h: float) -> Leap:
-        """Advance from `t` by `h`, which is at most `longest`."""
+    def leap(self, law: np.ndarray, t: float, h: float, tol: float) -> Leap:
+        """Advance from `t` by up to `h`, at most `longest`. Powers of time that add less than `tol` are dropped."""
         from .series_kernel import sum_series
 
         (stay, rows, exits), unit = self._kernel_arrays, 2 / (self.end - self.begin)
         basis = np.cos(np.arange(NODES) * math.acos(min(max(unit * (t - self.begin) - 1, -1), 1)))
         taylor = (basis @ _tables()[2] @ self.coefficients) * ((unit * h) ** np.arange(NODES))[:, None]
-        felt = np.flatnonzero(np.abs(taylor).max(axis=1, initial=0) > EPS / 8)
-        taylor = np.ascontiguousarray(taylor[: felt.max(initial=0) + 1])
+        effects = 2 * h * np.cumsum((np.abs(taylor) @ self.loads.max(axis=1, initial=0))[::-1])[::-1]
+        depth = max(np.count_nonzero(effects > tol), 1)
+        taylor, dropped = np.ascontiguousarray(taylor[:depth]), effects[depth:].max(initial=0)
         history, total = np.zeros((len(taylor), self.width)), np.zeros(self.width)
         history[0, : self.size] = law * math.exp(-self.rate * h)
         work = np.empty(len(self.parts) * self.width)
         terms, weight = sum_series(history, stay, rows, taylor, h, self.rate * h, work, total)
+        if not weight < _MOST_CANCELLATION and h > 8 * EPS * t:  # a polynomial that fits a jump is wild between nodes
+            self.longest = h / 4
+            return self.leap(law, t, h / 4, tol)
         flux = exits @ np.outer(np.append(1, taylor.sum(axis=0)), total).ravel()
         after = total[None, : self.size]
-        error = EPS * weight * (4 + terms / 4) + h * max(self.misfit(law), self.misfit(np.abs(after[0])))
+        error = EPS * weight * (4 + terms / 4) + dropped + h * max(self.misfit(law), self.misfit(np.abs(after[0])))
         return Leap(np.array([h]), after, None, flux[None], total[None, self.size :], None, error)
 
 

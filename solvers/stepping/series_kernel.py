@@ -5,7 +5,7 @@ import numpy as np
 from ...grids.compiled import kernel
 from .kernels import jump_by_rows
 
-NEGLIGIBLE = 1e-22
+NEGLIGIBLE = 1e-18
 
 
 @kernel(fastmath={"contract", "reassoc", "nsz"})
@@ -26,7 +26,7 @@ def sum_series(
     """
     depth, n = history.shape
     k, quiet, weight, scale = 0, 0, 0.0, 1.0
-    while quiet <= depth and k < 20 * jumps + 1000:
+    while quiet < 4 and k < 20 * jumps + 1000:
         term, norm = history[k % depth], 0.0
         for i in range(n):
             term[i] *= scale

@@ -89,12 +89,13 @@ class Varying:
             now, target = ledger.now, ledger.pending(stop)[:1]
             h = float(target[0] - now.t)
             h /= math.ceil(h / max(series.longest, 8 * EPS * now.t))
-            leap = series.leap(now.law, now.t, h)
+            tol = self._allowed(h) * (1e-4 if self.goal.relative else 0.02)
+            leap = series.leap(now.law, now.t, h, tol)
             while self.goal.relative and leap.values.sum() < 1e-3:
-                leap = series.leap(now.law, now.t, h := h / 4)
+                leap = series.leap(now.law, now.t, float(leap.offsets[0]) / 4, tol)
             yield reached(target, now.t, leap.offsets), leap
             travelled += float(np.abs(ledger.now.law - now.law).sum())
-            spent += h * series.misfit(ledger.now.law)
+            spent += leap.offsets[0] * series.misfit(ledger.now.law)
             if spent > self._allowed(length):  # the law has moved to where the fit is poor
                 self.interval = length / 3
                 break

@@ -39,7 +39,7 @@ def evolve(request: Request) -> Draft:
         moments = [weighted_moments(network.report(lattice.states, t), law) for t, law in zip(times, laws, strict=True)]
         draft.moments(network.species, [mean for mean, _ in moments], [spread for _, spread in moments], "time")
     draft.add("survival", record.survival(escaped=fence is not None), "time")
-    add_errors(draft, truncation, solver)
+    add_errors(draft, truncation + record.unshown, solver)
     if explodes:
         draft.cautions.append(
             f"The process explodes: it reaches infinity in a finite time, by t = {times[-1]:g} with a probability of "

@@ -27,6 +27,7 @@ STEADY_SIZES, CHANGING_SIZES = (3000, 300), (400, 60)
 FIRST_LOOK = 3000  # states, at which it is first asked whether the window can keep up
 # The parts of the tolerance for the time steps, and for the leak from a small window and from a large one.
 STEP_PART, CHANGING_PART, SMALL_PART, LARGE_PART = 0.03, 0.15, 2e-5, 0.1
+UNSHOWN_PART = 5e-5  # for the empty margins of a large window, which are left out of the result
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,11 @@ class _March:
         else:
             record.log_running[rows], record.flux[rows] = self.log_mass + logs, mass * run.flux[:count, 0]
         if task.laws and count:
-            record.pieces.append(Piece(rows, self.lattice if inside.all() else self.lattice.select(inside), laws))
+            shown = inside.copy()
+            if self.fence is None and len(inside) > SMALL:
+                shown[inside] = felt = laws.max(axis=0) > UNSHOWN_PART * task.tol / len(inside)
+                laws, record.unshown = laws.compress(felt, axis=1), UNSHOWN_PART * task.tol
+            record.pieces.append(Piece(rows, self.lattice if shown.all() else self.lattice.select(shown), laws))
         self.gone[exits] += mass * run.last.absorbed
         self.law[inside] = run.last.law
         self.t, self.log_mass, self.done = run.last.t, self.log_mass + run.last.log_survival, rows.stop

@@ -29,6 +29,7 @@ class Record:
     flux: np.ndarray  # into `until`
     pieces: list[Piece] = field(default_factory=list)
     error: float = 0.0  # of the time steps
+    unshown: float = 0.0  # the most mass that the pieces leave out at any time
     cut: bool = False  # whether any state that can be reached was left out
     largest: int = 0
     lower: np.ndarray | float = np.inf  # the box that holds every window
