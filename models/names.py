@@ -10,16 +10,20 @@ KEYWORDS = frozenset({"t", "and", "or", "not"})
 # A species names a dimension of a result, so it cannot share a name with anything else in one.
 RESERVED = frozenset(
     """
-    absorbed action angular_frequency autocovariance backward_mode backward_mode_imaginary boundary covariance current
-    decay_rate density eigenvalue_imaginary eigenvalue_real element end_time equilibria equilibrium error
-    error_estimate events exit_probability expectation extinction_probability extinction_probability_by_state
-    extrapolated face failure fixed_point flux forward_mode forward_mode_imaginary frequency jacobian lag law_error
-    level log10_extinction_probability log10_mean_time log10_mean_time_by_state log10_probability log10_std_time
-    mass_outside mean_time mean_time_by_state mean_time_error mesh mesh_elements mesh_faces method mode node
-    noise_covariance observed_order passage_density path peak_frequency peak_spectrum prefactor probability
-    quadrature_spectrum relaxation_rate seconds size solution species species_2 spectrum stability standard_error
-    state status std_time step_error survival time trajectory trajectory_covariance truncation_error unfinished unique
-    verdict warning weight
+    absorbed action angular_frequency autocovariance backward_mode backward_mode_imaginary boundary computed
+    covariance covariance_error covariance_order current decay_rate density difference discretisation_error
+    eigenvalue_imaginary eigenvalue_real element end_time equilibria equilibrium error error_estimate events exact
+    exit_probability expectation expectation_error expectation_order exponent exponent_error extinction_probability
+    extinction_probability_by_state extrapolated face failure fixed_point flux forward_mode forward_mode_imaginary
+    frequency gaussian_mean_time grade jacobian lag law_error law_grade law_order level log10_extinction_probability
+    log10_gaussian_mean_time log10_mean_time log10_mean_time_by_state log10_probability
+    log10_quasi_stationary_mean_time log10_std_time log10_time_ratio mass_outside mean_time mean_time_by_state
+    mean_time_error mesh mesh_elements mesh_faces method mode model_error model_order node noise_covariance
+    observed_order passage_density passed path peak_frequency peak_spectrum prefactor probability problem
+    quadrature_spectrum quasi_stationary_mean_time relaxation_rate resolution sampling_error seconds size solution
+    species species_2 spectrum stability standard_error state status std_time step_error survival time time_grade
+    time_ratio tolerance total_variation trajectory trajectory_covariance truncation_error unfinished unique unknowns
+    value verdict warning wasserstein weight
     """.split()  # noqa: SIM905
 )
 

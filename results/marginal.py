@@ -41,7 +41,8 @@ def marginal(dataset: "xr.Dataset", species: str) -> "xr.DataArray":
     on_lattice = "probability" in dataset
     if not on_lattice and "density" not in dataset:
         raise ModelError("This result holds no law. Use one from evolve, stationary or quasi_stationary.")
-    valid = [str(name) for name in dataset["species"].values if name in dataset.coords] if on_lattice else names
+    listed = dataset["species"].values if on_lattice and "species" in dataset.coords else names
+    valid = [str(name) for name in listed if name in dataset.coords]
     if species not in valid and species not in names:
         raise ModelError(f"The result has no law of {species!r}. {choices(species, valid)}")
     if on_lattice:

@@ -16,8 +16,12 @@ if TYPE_CHECKING:
 _BULK = {"path", "lag", "frequency", "node", "face", "element", "state"}
 _ROWS = ("time", "method", "level", "mode", "check")  # dimensions that run down a table
 _UNPRINTED = ("options", "interpolant", "mesh")
+_ROUGH = ("_ratio", "_order", "variation", "wasserstein", "difference")  # more digits would mean nothing
+_BLANK = {"-", "skipped"}  # a row of these is left out
 _MOST_ROWS = 30
 _WIDTH = 110
+_WIDEST = 45  # longer text is written below the tables
+_PROSE = ("verdict", "failure", "warning", "notes")
 
 
 def _brief(result: "xr.Dataset") -> "dict[str, xr.DataArray]":
@@ -53,6 +57,9 @@ def _strict(value: Any) -> Any:
 def as_table(result: "xr.Dataset") -> str:
     """Write scalars one to a line, then a table for each set of dimensions, then the remarks."""
     variables = _brief(result)
+    if headline := result.attrs.get("headline"):  # a study names what is worth printing
+        offered = variables | {str(name): result[name] for name in result.coords}
+        variables = {name: offered[name] for name in headline.split() if name in offered}
     down = [*result.attrs.get("swept", "").split(), *result.attrs.get("sizes", "").split(), *_ROWS]
     groups: dict[tuple[str, ...], dict[str, list[str]]] = {}
     remarks = []
@@ -61,11 +68,9 @@ def as_table(result: "xr.Dataset") -> str:
         if name.removeprefix("log10_") in variables and name not in ("log10_mean_time", name.removeprefix("log10_")):
             continue
         for heading, cells in _columns(result, name, variable.transpose(*rows, ...), len(rows)).items():
-            if variable.dtype.kind in "OU" and (max(map(len, cells)) > 12 or not any(cells)):
-                labels = _labels(result, rows)
-                remarks += [
-                    f"{' '.join([heading, *at])}: {text}" for at, text in zip(labels, cells, strict=True) if text
-                ]
+            if variable.dtype.kind in "OU" and (max(map(len, cells)) > _WIDEST or name in _PROSE or not any(cells)):
+                leads = [" ".join(at if at and name == "verdict" else [heading, *at]) for at in _labels(result, rows)]
+                remarks += [f"{lead}: {text}" for lead, text in zip(leads, cells, strict=True) if text]
             elif any(cell != "-" for cell in cells):
                 groups.setdefault(rows, {})[heading] = cells
     method = result.attrs.get("method")
@@ -90,7 +95,8 @@ def _columns(result: "xr.Dataset", name: str, variable: "xr.DataArray", row_dims
     values = variable.values.reshape(-1, len(labels) or 1) if variable.size else np.empty((0, 0))
     twin = result.get(f"log10_{name}")
     logs = values if twin is None else twin.transpose(*variable.dims).values.reshape(values.shape)
-    digits = 2 if "error" in name or name == "seconds" else 10 if row_dims else 12
+    digits = 10 if row_dims else 12
+    digits = 2 if "error" in name or name == "seconds" else 4 if name.endswith(_ROUGH) else digits
     columns = {}
     for label, column, log in zip(labels, values.T.tolist(), logs.T.tolist(), strict=False):
         if name.endswith("covariance") and len(label) > 1 and label[-2] != label[-1] and (row_dims or len(labels) > 9):
@@ -122,7 +128,9 @@ def _tables(dims: tuple[str, ...], labels: list[tuple[str, ...]], columns: dict[
         if tables[-1] is not stub and used + max(map(len, column)) > _WIDTH:
             tables.append(stub)
         tables[-1] = [[*row, cell] for row, cell in zip(tables[-1], column, strict=True)]
-    return [_aligned(table) for table in tables]
+    return [
+        _aligned([row for row in table if not row[len(dims) :] or set(row[len(dims) :]) - _BLANK]) for table in tables
+    ]
 
 
 def _aligned(rows: list[list[str]]) -> str:

@@ -42,9 +42,14 @@ def plot(dataset: xr.Dataset) -> "Figure":
     panels = panels_of(dataset)
     figure = plt.figure(figsize=figure_size(len(panels)), layout="constrained")
     method = dataset.attrs.get("method", "")
-    title = dataset.attrs.get("title", "").replace("_", " ", 1 if "_" in dataset.attrs["question"] else 0)
-    arrange(figure, panels, f"{title} ({method})" if method.isalpha() else title)
+    arrange(figure, panels, title_of(dataset) + (f" ({method})" if method.isalpha() else ""))
     return figure
+
+
+def title_of(dataset: xr.Dataset) -> str:
+    """Return a result's title, with its question in words."""
+    question = dataset.attrs.get("studied", dataset.attrs["question"])
+    return dataset.attrs.get("title", "").replace(question, question.replace("quasi_", "quasi-").replace("_", " "), 1)
 
 
 def panels_of(dataset: xr.Dataset) -> list[Panel]:

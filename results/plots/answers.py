@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from ..spaces import spatial_dims
 from .canvas import COLOURS, GREY, Panel, Series, alone, along, caption, finish, nth_style, text
 from .courses import course_panels, deviations, path_panels
 from .laws import law_panels
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_SPECIES = 30
+_MODES = ("forward_mode", "backward_mode")
 
 
 def answer_panels(result: xr.Dataset) -> list[Panel]:
@@ -75,7 +77,8 @@ def _draw_rates(axes: "Axes", result: xr.Dataset) -> None:
 
 
 def _mode_panels(result: xr.Dataset) -> list[Panel]:
-    modes = [result.isel(mode=k) for k in range(min(result.sizes["mode"], 3))] if "mode" in result.dims else [result]
+    scaled = result.assign({name: result[name] / abs(result[name]).max(spatial_dims(result)) for name in _MODES})
+    modes = [scaled.isel(mode=k) for k in range(min(result.sizes["mode"], 3))] if "mode" in result.dims else [scaled]
     series = [Series(each, f"rate {float(each['relaxation_rate']):.4g}", nth_style(k)) for k, each in enumerate(modes)]
-    panels = [partial(_draw_rates, result=result), *field_panels(series, "forward_mode", "forward mode")]
-    return panels + field_panels(series, "backward_mode", "backward mode") if len(panels) == 2 else panels
+    panels = [partial(_draw_rates, result=result), *field_panels(series, "forward_mode", "forward mode, scaled")]
+    return panels + field_panels(series, "backward_mode", "backward mode, scaled") if len(panels) == 2 else panels

@@ -82,12 +82,12 @@ def caption(variable: xr.DataArray, name: str | None = None) -> str:
     return name if unit == "1" else f"{name} ({unit})"
 
 
-def finish(axes: "Axes", x: str, y: str, title: str = "") -> None:
+def finish(axes: "Axes", x: str, y: str, title: str = "", corner: Any = "best") -> None:
     """Label a panel, and give it a legend if its curves have names."""
     axes.set(xlabel=text(textwrap.fill(x, 55)), ylabel=text(textwrap.fill(y, 42)))
     axes.set_title(text(textwrap.fill(title, 55)), fontsize="medium")
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+        axes.legend(loc=corner, fontsize="small", framealpha=0.85, edgecolor="none")
 
 
 def remark(axes: "Axes", message: str) -> None:
@@ -109,7 +109,7 @@ def dots(count: int, k: int = 0) -> dict[str, Any]:
 
 
 def _shape(count: int) -> tuple[int, int]:
-    columns = 2 if count == 4 else min(count, 3)
+    columns = {4: 2, 7: 4, 8: 4}.get(count, min(count, 3))
     return math.ceil(count / columns), columns
 
 

@@ -17,13 +17,24 @@ from .noise import fluctuation_panels
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SHORT = {
+    "log10_mean_time": "log10 of the mean time",
+    "log10_time_ratio": "log10 of the ratio of mean times",
+    "total_variation": "total variation",
+}
+_FITTED = {
+    "log10_mean_time": "exponent",
+    "total_variation": "law_order",
+    "expectation_error": "expectation_order",
+    "model_error": "model_order",
+}
 _KINDS = ("model", "discretisation", "sampling")
 
 
 def _by_method(result: xr.Dataset, name: str | None = None) -> list[Series]:
     """Return the methods that have some value of a variable, the reference first so that it lies underneath."""
     methods = sorted(result["method"].values.tolist(), key=lambda method: method != result.attrs["reference"])
-    series = [Series(result.sel(method=method), method, method_style(method)) for method in methods]
+    series = [Series(result.sel({"method": method}), method, method_style(method)) for method in methods]
     ran = [each for each in series if (each.result["grade"] != "skipped").any()]
     return [each for each in ran if name is None or (name in result and each.result[name].notnull().any())]
 
@@ -67,18 +78,14 @@ def _draw_budget(axes: "Axes", result: xr.Dataset) -> None:
 
 
 def _draw_scaling(axes: "Axes", result: xr.Dataset, size: str, name: str) -> None:
-    fitted = {"log10_mean_time": "exponent", "total_variation": "law_order", "expectation_error": "expectation_order"}
-    logarithmic = not name.startswith("log10_") and name != "time_ratio"
+    logarithmic = not name.startswith("log10_")
     for k, each in enumerate(_by_method(result, name)):
         values = each.result[name]
         values = values.max([dim for dim in values.dims if dim != size])
         values = values.where(np.isfinite(values) & ((values > 0) | name.startswith("log10_")))
         if values.isnull().all():
             continue
-        slope, label = (
-            float(each.result.get(fitted.get(name, "model_order" * (name == "model_error")), np.nan)),
-            each.label,
-        )
+        slope, label = float(each.result.get(_FITTED.get(name), np.nan)), each.label
         if np.isfinite(slope):
             label += f", order {slope:.2f}" if logarithmic else f", exponent {slope:.5f}"
         axes.plot(values[size], values, label=label, **each.style, **dots(values.size, k))
@@ -89,7 +96,7 @@ def _draw_scaling(axes: "Axes", result: xr.Dataset, size: str, name: str) -> Non
             axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     if not axes.lines:
         remark(axes, "No method has such an error.")
-    finish(axes, size, caption(result[name]))
+    finish(axes, size, _SHORT.get(name) or caption(result[name]))
 
 
 def comparison_panels(result: xr.Dataset) -> list[Panel]:

@@ -41,7 +41,8 @@ def draw_moments(
             axes.plot(t, means[:, k], label=text(label), **style)
             band = (means[:, k] - spreads[:, k], means[:, k] + spreads[:, k])
             axes.fill_between(t, *band, color=style["color"], alpha=0.2 / len(series), linewidth=0)
-    _time_axis(axes, series[0].result, ", ".join(species), "mean and standard deviation")
+    label = f"mean of {', '.join(species)}" if species.size == 1 or len(series) > 1 else "mean"
+    _time_axis(axes, series[0].result, label, "bands of one standard deviation")
 
 
 def draw_course(axes: "Axes", series: Sequence[Series], name: str) -> None:
@@ -50,7 +51,7 @@ def draw_course(axes: "Axes", series: Sequence[Series], name: str) -> None:
         values = each.result[name].sortby("time")
         finite = values.where(np.isfinite(values))
         axes.plot(values["time"], finite, label=text(each.label), **each.style, **dots(values.size, k))
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.04 if name == "survival" else None)
     _time_axis(axes, series[0].result, caption(series[0].result[name]))
 
 

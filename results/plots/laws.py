@@ -54,6 +54,9 @@ def _draw_marginals(axes: "Axes", series: Sequence[Series], axis: int, tails: bo
         else:
             law = marginal(each.result, variables[axis])
             x, values = law[variables[axis]].values, law.values
+        if name == "probability" and (stride := np.gcd.reduce(np.diff(x[values > 0]).astype(int))) > 1:
+            reached = (x - x[values > 0][0]) % stride == 0  # jumps in pairs reach every second count only
+            x, values = x[reached], values[reached]
         shown = (x >= span[0]) & (x <= span[1]) | tails
         reach += [x.min(), x.max()]
         if not (values > 0).any():
@@ -75,7 +78,7 @@ def _draw_marginals(axes: "Axes", series: Sequence[Series], axis: int, tails: bo
         slack = 0.02 * (span[1] - span[0])
         axes.set_xlim(max(span[0], min(reach) - slack), min(span[1], max(reach) + slack))
     if name == "probability":
-        axes.locator_params(axis="x", integer=True)
+        axes.locator_params(axis="x", integer=True, nbins=8, steps=[1, 2, 5, 10])
     label = _LABELS[name] if len(variables) == 1 else f"marginal {_LABELS[name]}"
     finish(axes, variables[axis], label, "the tails" if tails else "")
 

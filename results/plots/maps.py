@@ -76,11 +76,13 @@ def _draw_curves(axes: "Axes", series: Sequence[Series], name: str, label: str) 
     drawn = False
     for k, each in enumerate(series):
         x, values = curve(each.result, name)
-        if (finite := np.isfinite(values)).any():
+        finite = np.isfinite(values)
+        # A time that is zero at the end and infinite everywhere else is no curve.
+        if finite.any() and (values[finite].any() or not np.isposinf(values).any()):
             axes.plot(x, np.where(finite, values, np.nan), label=text(each.label), **each.style, **dots(x.size, k))
             drawn = True
     if not drawn:
-        remark(axes, f"The {label} is not finite at any state.")
+        remark(axes, series[0].result.attrs.get("notes", f"The {label} is not finite."))
     finish(axes, variables_of(series[0].result)[0], label)
 
 

@@ -72,7 +72,7 @@ def _draw_phase_line(axes: "Axes", result: xr.Dataset, k: int) -> None:
         axes.axvspan(centre - width * spread, centre + width * spread, color=COLOURS[4], alpha=0.14, lw=0, label=label)
     _mark_equilibria(axes, result, np.stack([points, np.zeros(points.size)]))
     name = result["species"].values[k]
-    finish(axes, name, f"rate of change of {name}", "phase line")
+    finish(axes, name, f"rate of change of {name}", "phase line", corner="lower left")
 
 
 def _draw_phase_plane(axes: "Axes", result: xr.Dataset, independent: list[int]) -> None:
@@ -98,7 +98,7 @@ def _draw_phase_plane(axes: "Axes", result: xr.Dataset, independent: list[int]) 
         axes.plot(*result["trajectory"].sortby("time").values.T[pair], color=COLOURS[2], label="trajectory")
     axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     _mark_equilibria(axes, result, result["equilibria"].values.T[pair])
-    finish(axes, *names, title)
+    finish(axes, *names, title, corner="upper right")
 
 
 def draw_diagonal(axes: "Axes", series: Sequence[Series], name: str, dim: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...models.approximation import Approximation
 from ...models.diffusion import Diffusion
-from ...models.domains import Box
+from ...models.domains import Box, HalfPlane
 from ...models.errors import ModelError
 from ...models.regions import real_sides
 from ..request import Request
@@ -69,8 +69,7 @@ def pose(request: Request) -> Posed:
             f"{request.question} needs coefficients that do not change with time, and those of {model.name} do. "
             "Use evolve or survival."
         )
-    if isinstance(model, Approximation):
-        _mention_live_sides(posed, targets | rivals)
+    _mention_live_sides(posed, targets | rivals)
     return posed
 
 
@@ -132,16 +131,19 @@ def _sides(posed: Posed, ends: Ends) -> dict[str, Side]:
     return sides
 
 
-def _mention_live_sides(posed: Posed, named: set[str]) -> None:
+def live_sides(model: Diffusion, domain: Any) -> list[HalfPlane]:
     """When one of two species dies out the jump process goes on along an axis, but its diffusion stops there."""
-    domain, model, request = posed.problem.domain, posed.model, posed.request
-    if len(model.variables) == 1 or not isinstance(domain, Box):
-        return
-    for face in domain.faces:
-        own = face.name in model.boundaries and model.boundaries[face.name].kind == "absorbing"
-        if not own or face.name not in posed.exits or face.name.startswith(("origin", "corner_")):
-            continue
-        if not model.coefficients.covariance_at(points_on(domain, face)).any():
+    if not isinstance(model, Approximation) or len(model.variables) == 1 or not isinstance(domain, Box):
+        return []
+    absorbing = [name for name, boundary in model.boundaries.items() if boundary.kind == "absorbing"]
+    own = [face for face in domain.faces if face.name in absorbing and not face.name.startswith(("origin", "corner_"))]
+    return [face for face in own if model.coefficients.covariance_at(points_on(domain, face)).any()]
+
+
+def _mention_live_sides(posed: Posed, named: set[str]) -> None:
+    request = posed.request
+    for face in live_sides(posed.model, posed.problem.domain):
+        if face.name not in posed.exits:
             continue
         message = f"The diffusion stops at {face.name}, along which the jump process goes on."
         if request.until is None:

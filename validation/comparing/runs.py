@@ -1,0 +1,123 @@
+"""Asking each method, or saying why it was not asked."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...models.base import Model
+from ...models.diffusion import Diffusion
+from ...models.errors import ModelError
+from ...models.jump import JumpProcess
+from ...solvers import methods
+from ...solvers.questions import find_question
+from ..asking import timed
+
+# What each method solves. Two methods for one equation differ by their numerical errors alone.
+EQUATIONS = {"master": "jumps", "ssa": "jumps", "fd": "diffusion", "fem": "diffusion", "sde": "diffusion"}
+
+_PREFERRED = ("master", "ssa", "fem", "fd", "sde", "wkb", "gaussian")
+_MOST_EVENTS = 1e8  # in one path
+_SEED = 0
+
+
+@dataclass
+class Run:
+    """One method's answer, or the reason that there is none. `companion` answers a second, related question."""
+
+    method: str
+    result: xr.Dataset = field(default_factory=xr.Dataset)
+    reason: str = ""
+    seconds: float = np.nan
+    companion: xr.Dataset = field(default_factory=xr.Dataset)
+
+    @property
+    def equation(self) -> str:
+        return EQUATIONS.get(self.method, self.method)
+
+    @property
+    def sampled(self) -> bool:
+        return methods.describe(self.method).sampled
+
+    @property
+    def error(self) -> float:
+        return float(np.nan_to_num(self.result.get("error_estimate", np.inf), nan=np.inf, posinf=np.inf))
+
+    @property
+    def cautions(self) -> str:
+        return " ".join(self.result.attrs.get("warnings", "").splitlines())
+
+
+def ask(model: Model, question: str, method: str, options: Mapping[str, Any]) -> Run:
+    """Ask one method, with the options that mean something to it."""
+    function, row = find_question(question), methods.describe(method)
+    withheld = set(methods.OWN_OPTIONS.difference(row.options))
+    # An accuracy that suits a grid would cost a simulation for ever, and would blunt the master equation.
+    if row.sampled or (row.package != "continuum" and not (options.get("tol") or 1) < 1e-8):
+        withheld.add("tol")
+    if method == "master":
+        withheld.add("grid")
+    taken = inspect.signature(function).parameters.keys() - withheld
+    own = {name: value for name, value in {"seed": _SEED, **options}.items() if name in taken}
+    try:
+        methods.find(model, question, method)
+        result, seconds = timed(function, model, method=method, **own)
+    except ModelError as error:
+        return Run(method, reason=str(error).split(" Use one of: ")[0])
+    return Run(method, result, seconds=seconds)
+
+
+def run_methods(
+    model: Model,
+    question: str,
+    wanted: Sequence[str] | None,
+    options: Mapping[str, Any],
+    advance: Callable[[float], None],
+) -> list[Run]:
+    """Run the methods, the deterministic ones first: they tell whether a simulation could finish."""
+    names = list(wanted or methods.METHODS)
+    sound = methods.methods_for(model, question)
+    asked = wanted is not None or options.get("paths") is not None or options.get("seed") is not None
+    runs: dict[str, Run] = {}
+    for name in sorted(names, key=lambda name: methods.describe(name).sampled):
+        done = [run for run in runs.values() if not run.reason]
+        reason = ""
+        if name in sound and methods.describe(name).sampled:
+            # With the master equation out of reach, exact simulation is the only true reference.
+            needed = name == "ssa" and not any(run.method == "master" for run in done)
+            reason = _too_long(model, question, done)
+            if not (reason or asked or needed):
+                reason = "Simulations run on request: name them in methods, or give paths."
+        runs[name] = Run(name, reason=reason) if reason else ask(model, question, name, options)
+        advance(1 / len(names))
+    if all(run.reason for run in runs.values()):
+        raise ModelError(runs[next((name for name in names if name in sound), names[0])].reason)
+    return [runs[name] for name in names]
+
+
+def _too_long(model: Model, question: str, done: Sequence[Run]) -> str:
+    known = [run.result for run in done if "log10_mean_time" in run.result]
+    if question != "extinction_time" or not known or not np.isfinite(log := float(known[0]["log10_mean_time"])):
+        return ""
+    rate = 1.0
+    if isinstance(model, JumpProcess):
+        network = model.network()
+        rate = float(network.propensities(network.start[:, None]).sum()) or 1.0
+    elif isinstance(model, Diffusion):
+        return ""  # it has no jumps to count, and its simulation gives up by itself
+    if log + np.log10(rate) < np.log10(_MOST_EVENTS):
+        return ""
+    return f"The end is too rare to simulate: each path would take about 1e{log + np.log10(rate):.0f} events."
+
+
+def best(runs: Sequence[Run]) -> Run:
+    """Return the run to measure others against: that of the most faithful equation, and the most accurate of those."""
+
+    def rank(run: Run) -> tuple[bool, int, float]:
+        place = _PREFERRED.index("fem" if run.method == "fd" else run.method)
+        return run.sampled and bool(run.cautions), place, run.error
+
+    return min((run for run in runs if not run.reason), key=rank)

@@ -1,0 +1,136 @@
+"""How the model error and the mean time change with the size of the system."""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...models.base import Model
+from ...models.errors import ModelError
+from ...results.schema import QUANTITIES, describe
+from ...solvers.methods import describe as method_row
+
+_ORDERS = {
+    "total_variation": "law_order",
+    "expectation_error": "expectation_order",
+    "covariance_error": "covariance_order",
+    "model_error": "model_order",
+}
+_DETAILS = ("sampling_error", "survival", "wasserstein", "quasi_stationary_mean_time", "gaussian_mean_time")
+_NOISE = 1e-9  # an error below this shows no trend
+_FITTED = 5  # the largest sizes alone are fitted, since the laws hold in the limit
+
+
+def read_sizes(model: Model, sizes: Any) -> tuple[str, np.ndarray]:
+    """Return the parameter that sets the size, and its increasing values."""
+    name, given = "size", sizes
+    if isinstance(sizes, Mapping):
+        if len(sizes) != 1:
+            raise ModelError(f"sizes names {len(sizes)} parameters. Name one, as in {{'N': [100, 200, 400]}}.")
+        ((name, given),) = sizes.items()
+    elif model.size is None and "N" not in model.parameters:
+        raise ModelError(f"{model.name} has no size. Name the parameter that sets it, as in sizes={{'K': [10, 20]}}.")
+    elif model.size is None:
+        name = "N"
+    else:  # the size may be another name for a parameter
+        moved = model.with_parameters(size=2 * model.size).parameters
+        name = next((key for key, value in model.parameters.items() if moved[key] == 2 * value == 2 * model.size), name)
+    values = np.empty(0)
+    with contextlib.suppress(TypeError, ValueError):
+        values = np.unique(np.array(given, dtype=float))
+    if values.size < 2 or not (np.isfinite(values) & (values > 0)).all():
+        raise ModelError(f"sizes is {given!r:.60}. Give two or more different positive numbers.")
+    return name, values.astype(np.int64) if (values % 1 == 0).all() and values[-1] < 2**53 else values
+
+
+def exponent(sizes: np.ndarray, logs: np.ndarray) -> tuple[float, float]:
+    """Fit ln T = c N + b ln N + a + d / N + ..., with as many terms as sizes. Return c and its error."""
+    scale, x, logs = sizes[-1], sizes[-_FITTED:] / sizes[-1], logs[-_FITTED:]
+
+    def fit(terms: Sequence[np.ndarray], target: np.ndarray, count: int) -> np.ndarray:
+        return np.linalg.solve(np.transpose(terms[:count])[-count:], target[-count:])
+
+    powers = [x, np.ones(x.size), 1 / x, x**-2.0, x**-3.0]
+    free = [*powers[:2], np.log(x), *powers[2:]]
+    full = fit(free, logs, x.size)
+    if x.size == 2:
+        return full[0] / scale, np.log(x[1] / x[0]) / (scale - sizes[-2])
+    power = round(2 * full[2]) / 2
+    if abs(full[2] - power) > 0.15:
+        return full[0] / scale, abs(full[0] - fit(free, logs, x.size - 1)[0]) / scale
+    # Prefactors are half-integer powers of the size. Fixing the power frees a size for one more correction.
+    fixed = fit(powers, logs - power * np.log(x), x.size)[0]
+    return fixed / scale, abs(fixed - full[0]) / scale
+
+
+def order(sizes: np.ndarray, errors: np.ndarray) -> float:
+    """Return p in error ~ size^-p, from the three largest sizes."""
+    sizes, errors = sizes[-3:], errors[-3:]
+    if not (np.isfinite(errors) & (errors > _NOISE)).all():
+        return np.nan
+    return float(-np.polyfit(np.log(sizes), np.log(errors), 1)[0])
+
+
+def stacked(name: str, sizes: np.ndarray, results: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Join the comparisons at each size, fit their trends, and add those to the verdicts at the largest."""
+    taken = {*QUANTITIES, *(key for each in results for key in each.variables)}
+    dim = f"{name}_parameter" if name in taken else name
+    templates = {key: values for each in results for key, values in each.data_vars.items() if key != "verdict"}
+    blanks = {
+        key: xr.full_like(values, "" if values.dtype.kind == "U" else np.nan) for key, values in templates.items()
+    }
+    filled = [xr.Dataset({key: each.get(key, blank) for key, blank in blanks.items()}) for each in results]
+    study = xr.concat(filled, dim, join="outer").assign_coords({dim: (dim, sizes, describe(dim))})
+    study.attrs = results[-1].attrs | {"sizes": dim}
+    study.attrs["headline"] = " ".join(each for each in study.attrs["headline"].split() if each not in _DETAILS)
+    for key in ("notes", "warnings"):
+        if lines := dict.fromkeys(line for each in results for line in each.attrs.get(key, "").splitlines()):
+            study.attrs[key] = "\n".join(lines)
+    rows = [_trends(study.sel({"method": method}), dim) for method in study["method"].values]
+    for key in dict.fromkeys(key for row in rows for key in row):
+        study[key] = ("method", [row.get(key, np.nan) for row in rows], describe(key))
+    reference, verdicts = study.sel({"method": study.attrs["reference"]}), []
+    for method, text in zip(study["method"].values, results[-1]["verdict"].values, strict=True):
+        one = study.sel({"method": method})
+        ran = one["grade"].values[-1] != "skipped"
+        verdicts.append(
+            " ".join([f"At {name} = {sizes[-1]:g}: {text}" if ran else text, *_told(one, reference, name, sizes)])
+        )
+    return study.assign(verdict=("method", verdicts, describe("verdict")))
+
+
+def _trends(one: xr.Dataset, dim: str) -> dict[str, float]:
+    sizes, found = one[dim].values.astype(float), {}
+    if method_row(one["method"].item()).sampled:
+        return found
+    if "log10_mean_time" in one and (known := np.isfinite(one["log10_mean_time"].values)).sum() > 1:
+        logs = one["log10_mean_time"].values[known] * np.log(10)
+        found["exponent"], found["exponent_error"] = exponent(sizes[known], logs)
+    for name, key in _ORDERS.items():
+        if name in one and (name != "model_error" or not {"total_variation", "time_ratio"} & set(one.data_vars)):
+            found[key] = order(sizes, one[name].max([each for each in one[name].dims if each != dim]).values)
+    return found
+
+
+def _told(one: xr.Dataset, reference: xr.Dataset, name: str, sizes: np.ndarray) -> list[str]:
+    sentences = []
+    own, true = (float(each.get("exponent", np.nan)) for each in (one, reference))
+    doubt = sum(float(each.get("exponent_error", np.nan)) for each in (one, reference))
+    if true > 1.5 * doubt and true * np.ptp(sizes) > 1 and np.isfinite(own):
+        digits = int(np.clip(1 - np.log10(doubt / true + 1e-9), 2, 5))
+        growth = f"Its mean time grows like exp({own:.{digits}g} {name})"
+        # The ratio's corrections mostly cancel, so its exponent is known far better than either time's.
+        drift, error = exponent(sizes.astype(float), np.nan_to_num(one["log10_time_ratio"].values) * np.log(10))
+        if abs(drift) > 3 * error and abs(drift) * np.ptp(sizes) > 0.01 and one["time_ratio"].notnull().all():
+            sentences.append(
+                f"{growth}, not exp({true:.{digits}g} {name}), so its error grows exponentially with {name}."
+            )
+        else:
+            sentences.append(f"{growth}.")
+    for key, subject in (("law_order", "The error of its law"), ("model_order", "Its model error")):
+        if np.isfinite(power := float(one.get(key, np.nan))):
+            trend = f"falls like {name}^-{power:.2g}" if power > 0.15 else f"does not fall as {name} grows"
+            sentences.append(f"{subject} {trend}.")
+    return sentences

@@ -1,0 +1,149 @@
+"""How far one answer is from another, in the sense of `tol`, and how much of that the numerics could explain."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...results.fields import field_names, listed, states_of, values_at
+from ...results.plots.courses import deviations
+from .laws import Pair, comparable
+
+GOOD, ROUGH, MISLEADING = "good", "rough", "misleading"
+
+_NOUNS = {"evolve": "law", "stationary": "stationary law", "quasi_stationary": "quasi-stationary law"}
+
+
+@dataclass(frozen=True)
+class Score:
+    """One aspect of an answer, against the reference."""
+
+    subject: str  # such as "mean time"
+    measure: str  # what `difference` is
+    difference: float
+    finding: str  # follows "Its mean time"
+    severity: float  # on the scale of `limits`
+    limits: tuple[float, float]  # the most that is good, and that is rough
+    discretisation: float
+    sampling: float
+
+    @property
+    def grade(self) -> str:
+        return GOOD if self.severity <= self.limits[0] else ROUGH if self.severity <= self.limits[1] else MISLEADING
+
+    @property
+    def noise(self) -> float:
+        """The most that the method's own errors could plausibly amount to."""
+        return 3 * self.discretisation + (2.5 if self.measure.startswith("L1") else 4.5) * self.sampling
+
+
+def _own_errors(result: xr.Dataset, name: str = "error_estimate", scale: Any = 1.0) -> tuple[float, float]:
+    """Return the errors of discretisation and of sampling. `scale` turns a time step's bias into the former."""
+    error = float(result.get(name, result["error_estimate"]))
+    if "standard_error" not in result:
+        return error, 0.0
+    bias = float(np.nan_to_num(result["step_error"].values / scale).max()) if "step_error" in result else 0.0
+    return bias, error
+
+
+def after_start(reference: xr.Dataset, distances: np.ndarray) -> np.ndarray:
+    """Set a distance to zero at t = 0. All methods share the start, but each grid draws a point as its own spike."""
+    return np.where(reference["time"].values > 0, distances, 0.0) if "time" in reference.dims else distances
+
+
+def _spreads(reference: xr.Dataset) -> np.ndarray:
+    spreads = deviations(reference["covariance"])
+    return np.where(spreads > 1e-6 * abs(reference["expectation"].values), spreads, np.inf)
+
+
+def law_score(reference: xr.Dataset, other: xr.Dataset, pair: Pair) -> Score:
+    """Score a law by its L1 distance, which is twice the total variation."""
+    distance = float(after_start(reference, pair.total_variation).max())
+    errors = _own_errors(other, "law_error", _spreads(reference))
+    finding = f"is at a total variation of {distance:.2g}"
+    return Score(_NOUNS[other.question], "L1 error of the law", 2 * distance, finding, distance, (0.05, 0.15), *errors)
+
+
+def moment_errors(reference: xr.Dataset, other: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Return the worst error of a mean, over its size or spread, and of a covariance, over the two spreads."""
+    other = other.reindex(species=reference["species"], species_2=reference["species_2"])
+    means, spreads = reference["expectation"].values, _spreads(reference)
+    scale = np.maximum(abs(means), deviations(reference["covariance"]))
+    first = abs(other["expectation"].values - means) / np.where(scale > 0, scale, np.inf)
+    second = (
+        abs(other["covariance"].values - reference["covariance"].values) / spreads[..., None] / spreads[..., None, :]
+    )
+    return np.fmax.reduce(first, axis=-1), np.fmax.reduce(second, axis=(-2, -1))
+
+
+def moment_score(reference: xr.Dataset, other: xr.Dataset) -> Score:
+    """Score a law by its first two moments, where there is nothing more to compare."""
+    error = float(np.max(moment_errors(reference, other)))
+    errors = _own_errors(other)
+    if "standard_error" in other:
+        # A variance has about 1.5 times the relative standard error that a mean has in standard deviations.
+        errors = 0.0, 1.5 * float(np.nan_to_num(other["standard_error"].values / _spreads(reference)).max())
+    finding = f"has moments that are off by {percent(error)}"
+    return Score(_NOUNS[other.question], "relative error of the moments", error, finding, error, (0.05, 0.2), *errors)
+
+
+def log10_ratio(reference: xr.Dataset, other: xr.Dataset, name: str) -> float:
+    """Return the decades by which a scalar exceeds the reference's. Two infinities, or two zeros, are equal."""
+    first, second = (float(each.get(f"log10_{name}", np.nan)) for each in (reference, other))
+    return 0.0 if first == second else second - first
+
+
+def ratio_score(reference: xr.Dataset, other: xr.Dataset, name: str) -> Score | None:
+    """Score a mean time or a probability."""
+    decades = log10_ratio(reference, other, name)
+    if math.isnan(decades):
+        return None
+    words = ("short", "long") if name == "mean_time" else ("small", "large")
+    difference = abs(math.expm1(min(decades * math.log(10), 700)))
+    if math.isinf(decades):
+        finding = f"is {float(other[name]):.3g}, against {float(reference[name]):.3g}"
+    elif abs(decades) > 0.1:
+        factor = (
+            f"{10 ** abs(decades):.3g}"
+            if abs(decades) < 3
+            else f"{10 ** (abs(decades) % 1):.2g}e{abs(decades) // 1:.0f}"
+        )
+        finding = f"is {factor} times too {words[decades > 0]}"
+    else:
+        finding = f"is {percent(difference)} too {words[decades > 0]}" if difference else "is the same"
+    scale = abs(float(other[name])) or np.inf
+    # A simulated population's time step is judged on its law, so that bias says nothing of its mean time.
+    errors = _own_errors(other, "mean_time_error", np.inf if "decay_rate" in other else scale)
+    subject = "mean time" if name == "mean_time" else "probability"
+    limits = (math.log10(1.05), math.log10(1.25))
+    return Score(subject, f"relative error of the {subject}", difference, finding, abs(decades), limits, *errors)
+
+
+def survival_score(reference: xr.Dataset, other: xr.Dataset) -> Score:
+    """Score a survival curve by its largest error."""
+    error = float(abs(other["survival"].values - reference["survival"].values).max())
+    finding = f"is off by up to {error:.2g}"
+    return Score("survival", "absolute error of the survival", error, finding, error, (0.02, 0.1), *_own_errors(other))
+
+
+def field_score(reference: xr.Dataset, other: xr.Dataset) -> Score | None:
+    """Score the solution of a backward problem at the reference's states, relative to its largest value."""
+    names = [name for name in field_names(reference) if name in other and not name.startswith("log10_")]
+    if not names or not comparable(reference, other) or ("weight" in reference.coords) > ("weight" in other.coords):
+        return None
+    own, found = listed(reference, names[0]), values_at(other, names[0], states_of(reference))
+    known = np.isfinite(own) & np.isfinite(found)
+    if not known.any():
+        return None
+    error = float(abs(found[known] - own[known]).max() / (abs(own[known]).max() or 1))
+    finding = f"is off by up to {percent(error)} of its largest value"
+    return Score("solution", "relative error of the solution", error, finding, error, (0.05, 0.2), *_own_errors(other))
+
+
+def percent(share: float) -> str:
+    """Write a share as a percentage, or as it is if that would be hard to read."""
+    if share < 1e-4:
+        return f"{share:.1e}"
+    return f"{100 * share:.2g}%" if share < 0.99 else f"{100 * share:.0f}%"

@@ -1,0 +1,200 @@
+"""Every method's answer and distances, stacked along `method` in one Dataset."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...models.base import Model
+from ...results.draft import Draft
+from ...results.fields import field_names, law_name, listed, states_of, values_at
+from ..fields import layout_of
+from . import averages, scores
+from .laws import Pair, comparable, paired
+from .runs import Run
+from .scores import Score
+from .verdicts import DISAGREES, INCONCLUSIVE, SKIPPED, Judgement, judge
+
+_UNLISTED = ("mesh", "mesh_faces", "mesh_elements", "current", "log10_probability", "action", "prefactor")
+_LEADING = (
+    *("grade", "mean_time", "time_ratio", "extinction_probability", "total_variation", "wasserstein"),
+    *("difference", "model_error", "discretisation_error", "sampling_error"),
+)
+_SEVERE = (DISAGREES, INCONCLUSIVE)
+
+
+@dataclass
+class Table:
+    """The values of each variable by method, while they are gathered."""
+
+    model: Model
+    question: str
+    runs: Sequence[Run]
+    reference: Run
+    options: Mapping[str, Any]
+    columns: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = field(default_factory=dict)
+    labels: dict[str, np.ndarray] = field(default_factory=dict)
+    aspects: dict[str, dict[str, Score]] = field(default_factory=dict)
+    judgements: dict[str, dict[str, Judgement]] = field(default_factory=dict)  # by method, then aspect
+
+    def put(self, name: str, run: Run, values: Any, *dims: str) -> None:
+        """Record one method's value of a variable."""
+        self.columns.setdefault(name, (dims, {}))[1][run.method] = np.asarray(values)
+
+    def answer(self, run: Run, question: str) -> xr.Dataset:
+        """Return a run's answer to the question asked, or else its companion."""
+        return run.result if question == self.question else run.companion
+
+    def law(self, run: Run) -> xr.Dataset:
+        """Return the result that holds a run's law."""
+        if self.question != "extinction_time":
+            return run.result
+        return run.companion if sum(bool(each.companion) for each in self.runs) > 1 else xr.Dataset()
+
+    @property
+    def ran(self) -> list[Run]:
+        """The runs that gave an answer, the reference first."""
+        return sorted((run for run in self.runs if not run.reason), key=lambda run: run is not self.reference)
+
+
+def tabulate(table: Table, gaussian: Run, with_fields: bool) -> Draft:
+    """Measure and judge every run."""
+    reference = table.reference
+    for run in table.ran:
+        _copy_numbers(table, run)
+        pair = paired(table.law(reference), table.law(run), table.model, table.options)
+        _measure(table, run, pair)
+        if with_fields and reference.result.attrs.get("independent_species"):
+            _copy_fields(table, run, pair)
+    _average(table, gaussian)
+    _conclude(table)
+    with_fields = with_fields and bool(field_names(reference.result))
+    draft = Draft(layout_of(reference.result) if with_fields else None)
+    draft.coordinate("method", [run.method for run in table.runs])
+    for dim, labels in table.labels.items():
+        draft.coordinate(dim, labels)
+    for name in dict.fromkeys(name for name in (*_LEADING, *table.columns) if name in table.columns):
+        dims, given = table.columns[name]
+        sample = next(iter(given.values()))
+        missing = np.full(sample.shape, "" if sample.dtype.kind == "U" else np.nan)
+        stacked = np.stack([given.get(run.method, missing) for run in table.runs])
+        if dims[-1:] == ("",):
+            draft.field(name, stacked, "method", *dims[:-1])
+        else:
+            draft.add(name, stacked, "method", *dims)
+    if main := next(iter(table.aspects.values()), None):
+        draft.variables["difference"][2]["long_name"] = main[reference.method].measure
+    return draft
+
+
+def _copy_numbers(table: Table, run: Run) -> None:
+    result = run.result
+    for name in map(str, result.data_vars):
+        if name not in (*_UNLISTED, *field_names(result)):
+            values = result[name]
+            for dim in map(str, values.dims):
+                labels = table.labels.setdefault(dim, result[dim].values)
+                values = values if np.array_equal(labels, result[dim]) else values.reindex({dim: labels})
+            table.put(name, run, values.values.astype(float), *map(str, values.dims))
+    table.put("seconds", run, run.seconds)
+
+
+def _copy_fields(table: Table, run: Run, pair: Pair | None) -> None:
+    """Give a run's fields at the reference's states. On a lattice, a density becomes the probability of each cell."""
+    exact = table.reference.result
+    states, lattice = states_of(exact), "weight" not in exact.coords
+    sources = [run.result, table.law(run)] if table.question == "extinction_time" else [run.result]
+    for result in sources:
+        if not comparable(exact, result) or (not lattice and "weight" not in result.coords):
+            continue
+        for name in field_names(result):
+            if name in _UNLISTED:
+                continue
+            dims = [str(dim) for dim in result[name].dims if dim in ("time", "mode")]
+            if result is exact:
+                values = listed(result, name)
+            elif name != "density" or not lattice:
+                values = values_at(result, name, states)
+            elif pair is not None:
+                name, law = "probability", table.law(table.reference)
+                cells = pair.other[..., : states_of(law).shape[1]]
+                cells = law[name].copy(data=np.maximum(cells, 0).reshape(law[name].shape))
+                values = values_at(law.assign(probability=cells), name, states)
+            else:
+                continue
+            table.put(name, run, values, *dims, "")
+
+
+def _measure(table: Table, run: Run, pair: Pair | None) -> None:
+    exact, result, found = table.reference.result, run.result, {}
+    if table.question in ("extinction_time", "quasi_stationary"):
+        found["time"] = scores.ratio_score(exact, result, "mean_time")
+        if found["time"]:
+            decades = scores.log10_ratio(exact, result, "mean_time")
+            table.put("time_ratio", run, np.inf if decades > 308 else 10.0**decades)
+            table.put("log10_time_ratio", run, decades)
+    elif table.question == "extinction_probability":
+        found["probability"] = scores.ratio_score(exact, result, "extinction_probability")
+    elif table.question == "survival":
+        found["survival"] = scores.survival_score(exact, result)
+    if not any(found.values()) and not law_name(exact) and "expectation" not in exact and "mode" not in exact.dims:
+        found["solution"] = scores.field_score(exact, result)
+    law, other = table.law(table.reference), table.law(run)
+    if "expectation" in law and "expectation" in other:
+        dims = ("time",) * ("time" in law.dims)
+        if pair is not None:
+            table.put("total_variation", run, scores.after_start(law, pair.total_variation), *dims)
+            if len(pair.points) == 1:
+                table.put("wasserstein", run, scores.after_start(law, pair.wasserstein), *dims)
+        for name, values in zip(
+            ("expectation_error", "covariance_error"), scores.moment_errors(law, other), strict=True
+        ):
+            table.put(name, run, values, *dims)
+        score = scores.moment_score(law, other) if pair is None else scores.law_score(law, other, pair)
+        found = found | {"law": score} if table.question == "extinction_time" else {"law": score} | found
+    for aspect, each in found.items():
+        if each is not None and (run is table.reference or aspect in table.aspects):
+            table.aspects.setdefault(aspect, {})[run.method] = each
+
+
+def _average(table: Table, gaussian: Run) -> None:
+    if not table.reference.companion:
+        return
+    law, exact = (table.answer(table.reference, each) for each in ("quasi_stationary", "extinction_time"))
+    for name, start in averages.starts(table.model, law, gaussian, table.options).items():
+        for run in table.ran:
+            log = averages.log10_average(table.answer(run, "extinction_time"), exact, *start)
+            table.put(name, run, np.inf if log > 308 else 10.0**log)
+            table.put(f"log10_{name}", run, log)
+
+
+def _conclude(table: Table) -> None:
+    runs = {run.method: run for run in table.runs}
+    for run in table.runs:
+        own = {aspect: by for aspect, by in table.aspects.items() if run.method in by}
+        judged = table.judgements[run.method] = {k: judge(run, table.reference, runs, by) for k, by in own.items()}
+        sentences = [run.reason, "This is the reference." * (run is table.reference)]
+        sentences += [each.text for each in judged.values()]
+        grades = [
+            each.grade for aspect, each in judged.items() if table.question != "extinction_time" or aspect != "law"
+        ]
+        if main := next((aspect for aspect in list(table.aspects)[:1] if aspect in own), None):
+            score = own[main][run.method]
+            table.put("difference", run, score.difference)
+            table.put("model_error", run, judged[main].model_error)
+            table.put("discretisation_error", run, score.discretisation)
+            table.put("sampling_error", run, score.sampling)
+        if {"law", "time"} <= table.aspects.keys():
+            for aspect, each in judged.items():
+                table.put(f"{aspect}_grade", run, each.grade)
+        if run.reason or run is table.reference:
+            grade = SKIPPED if run.reason else "reference"
+        elif not grades:
+            grade = INCONCLUSIVE
+            sentences.append("It gives nothing that the reference gives too.")
+        else:
+            grade = next((each for each in _SEVERE if each in grades), grades[0] if len(set(grades)) == 1 else "mixed")
+        table.put("grade", run, grade)
+        table.put("verdict", run, " ".join(filter(None, [*sentences, run.cautions])))
