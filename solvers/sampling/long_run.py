@@ -84,13 +84,13 @@ class _Population:
         """Run for doubling spans until two in a row have each wiped out the past and left the law as it was."""
         passes = 0
         while self.work < self.budget and not self.stalled and self.now < 1e300:
-            self.marked = self.paths.states.copy()
+            self.marked, earlier = self.paths.states.copy(), self.paths.states.copy()
             running, work = self.paths.status == RUNNING, self.work
             self.advance(self.span)
             going = self.paths.status == RUNNING
             if not going.any():
                 return not self.stalled
-            if not self.stalled and (running == going).all() and self._has_forgotten(going):
+            if not self.stalled and (running == going).all() and self._has_forgotten(earlier[:, going], going):
                 passes += 1
                 if passes >= 2 and self.work - work >= _LEAST_WORK * 0.5:
                     return True
@@ -99,14 +99,15 @@ class _Population:
             self.span *= 2
         return False
 
-    def _has_forgotten(self, going: np.ndarray) -> bool:
-        then, now = self.marked[:, going], self.paths.states[:, going]
-        # Copies share their past, so the marked states of a renewed population are fewer than they look.
-        noise = 4 * math.sqrt((1 + min(-self.log_survival, 10)) / going.sum())
+    def _has_forgotten(self, then: np.ndarray, going: np.ndarray) -> bool:
+        """Compare the law with the earlier one, and each path with its ancestor, which is no fair sample of that."""
+        ancestors, now = self.marked[:, going], self.paths.states[:, going]
+        # Copies share their past, so the states of a renewed population are fewer than they look.
+        noise = 4 * math.sqrt((1 + min(-self.log_survival, 3)) / going.sum())
         with np.errstate(all="ignore"):
             spread = np.sqrt((then.var(axis=1) + now.var(axis=1)) / 2)
             shift = abs(now.mean(axis=1) - then.mean(axis=1))
-            memory = np.mean((then.T - then.mean(axis=1)) * (now.T - now.mean(axis=1)), axis=0)
+            memory = np.mean((ancestors.T - ancestors.mean(axis=1)) * (now.T - now.mean(axis=1)), axis=0)
             widening = abs(now.std(axis=1) - then.std(axis=1))
         slack = 1e-9 * abs(now).max(axis=1)
         return bool(
@@ -161,11 +162,11 @@ def _quasi_stationary(process: Process, count: int, seeds: Seeds, request: Reque
     moments, errors = add_moments(draft, process, reported(process, states), counted, repeats=repeats)
     population.account(draft, settled)
     rate, relative = _add_decay(draft, rates, population.deaths - deaths, count * span * len(rates), settled)
-    if process.generations:  # the mean number of generations, when each is survived with chance exp(-rate)
+    if process.generations and rate > 0:  # the mean number of generations, when each is survived with chance exp(-rate)
         draft.from_log("mean_time", -math.log(-math.expm1(-1 / float(draft["mean_time"]))))
     draft.add("law_error", error if settled else np.inf)
     draft.add("mean_time_error", relative)
-    draft.add("error_estimate", max(error, relative))
+    draft.add("error_estimate", np.fmax(error, relative))
     return Findings(draft, population.work, settled, np.append(moments, rate), np.append(errors, rate * relative))
 
 
@@ -185,12 +186,12 @@ def _add_decay(draft: Draft, rates: list[float], deaths: int, exposure: float, s
         draft.decay(np.nan)
         return np.nan, np.inf
     if deaths < 10:
-        draft.decay(math.log((deaths + 3) / exposure))
-        draft.cautions.append(
-            f"Only {deaths} paths ended while the law was sampled. The law stands, but mean_time is only a rough "
-            "lower bound. Use a deterministic method for it."
+        draft.decay(np.nan)
+        draft.notes.append(
+            f"Only {deaths} paths ended while the law was sampled, too few for a decay rate. The mean time is likely "
+            f"above {exposure / (deaths + 3 + 2 * math.sqrt(deaths)):.2g}: use a deterministic method for it."
         )
-        return np.nan, np.inf
+        return np.nan, np.nan
     rate = float(np.mean(rates))
     draft.decay(math.log(rate))
     return rate, max(float(np.std(rates, ddof=1)) / math.sqrt(len(rates)) / rate, 1 / math.sqrt(deaths))

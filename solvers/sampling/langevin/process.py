@@ -85,7 +85,7 @@ class Langevin(Process):
         last = [*drift, ZERO, ZERO, ZERO, coefficients.killing, pace, *levels]
         self.codes = [tabulate(columns, each) for each in (first, noise_terms(coefficients), last)]
         self.native = not any(each.opaque for each in first)
-        self.cost = (6 if self.native else 20) + sum(each.terms for each in first) / 30
+        self.cost = (12 if self.native else 30) + sum(each.terms for each in first) / 30
         if any(level.opaque for level in levels):
             self.notes += ("An end given as a Python function is checked only at each step, so it is found late.",)
         return covariance

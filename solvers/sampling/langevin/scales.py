@@ -67,7 +67,12 @@ def usual_rate(
         values = abs(each.at(variables, at, times))
         return float(np.median(values[np.isfinite(values)])) if np.isfinite(values).any() else 0.0
 
-    rates, free = [usual(pace)], []
+    # A start far out can be much faster than the place that paths soon fall to, and the local pace covers it.
+    inner = np.clip(
+        points / np.maximum(abs(points).max(axis=1), 1)[:, None], *np.array(problem.domain.bounds)[..., None]
+    )
+    far = usual(pace)
+    rates, free = [min(far, max(10 * usual(pace, inner), far / 1000))], []
     for name, drift, variance, width, length in zip(
         variables, coefficients.drift, variances, _widths(problem, faces), unit, strict=True
     ):
