@@ -33,12 +33,12 @@ def extinction(peer: str) -> Record:
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder, "sis.sm")
             file.write_text(
-                f"ctmc\nmodule epidemic\n I : [0..{size}] init {size // 2};\n"
-                f" <> 0 < I & I < {size} -> 2 * I * ({size} - I) / {size} : (I' = I + 1);\n"
-                " <> 0 < I -> I : (I' = I - 1);\nendmodule\n"
+                f"ctmc\nmodule epidemic\n n : [0..{size}] init {size // 2};\n"
+                f" <> 0 < n & n < {size} -> 2 * n * ({size} - n) / {size} : (n' = n + 1);\n"
+                " <> 0 < n -> n : (n' = n - 1);\nendmodule\n"
             )
             program = stormpy.parse_prism_program(str(file))
-        (query,) = stormpy.parse_properties("T=? [F I = 0]", program)
+        (query,) = stormpy.parse_properties("T=? [F n = 0]", program)
         model = stormpy.build_model[stormpy.Rational](program, [query])
         checked = stormpy.model_checking(model, query, environment=stormpy.environments.default(model))
         return checked[model.initial_states[0]].value
@@ -53,7 +53,7 @@ def transient(peer: str) -> Record:
 
     def lsoda() -> np.ndarray:
         matrix = chains.sis_generator(size).T.tocsr()
-        options = {"lband": 1, "uband": 1, "rtol": 1e-8, "atol": 1e-13}
+        options = {"lband": 1, "uband": 1, "rtol": 6e-9, "atol": 1e-13}
         return solve_ivp(lambda _, p: matrix @ p, (0, time), start, "LSODA", [time], **options).y[:, 0]
 
     def expm_multiply() -> np.ndarray:

@@ -29,15 +29,15 @@ def solve_backward(request: Request) -> Draft:
     if steady:
         window = window and with_fates(window, problem)
         _require_steady(problem if window is None else window.applied(problem, leaky=True), data)
-    scheme = Scheme(request, problem)
+    scheme = Scheme(request.method, problem)
 
     def gap(narrow: Backward, wide: Backward) -> float:
         return field_gap(narrow.space, wide.space, narrow.values, wide.values, window)
 
-    def solve(bounded: Problem) -> Backward:
-        return scheme.solve("backward", bounded.replace(start=None), data)
+    def solve(by: Scheme, bounded: Problem) -> Backward:
+        return by.solve("backward", bounded.replace(start=None), data)
 
-    cut = by_comparison(problem, window, solve, gap, leaky=steady)
+    cut = by_comparison(problem, window, scheme, solve, gap, leaky=steady)
     space, values = cut.solution.space, cut.solution.values
     if cut.window is not None:
         space, kept = cropped(space, cut.window.bounds)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..methods import FASTEST
 from ..resources import OverBudget
 from .problem import Problem
-from .schemes import worst_error
+from .schemes import Scheme, worst_error
 from .windows import Window
 
-Solve = Callable[[Problem], Any]
+Solve = Callable[[Scheme, Problem], Any]
 Gap = Callable[[Any, Any], float]  # between the solutions on a window and on a wider one
 
 _BAND = 0.1  # of the window's width
@@ -40,61 +41,76 @@ def tail_share(problem: Problem) -> float:
     return problem.tol / 30 if problem.grid is None else min(problem.tol * 1e-3, 1e-8)
 
 
-def by_bands(problem: Problem, window: Window | None, solve: Solve) -> Cut:
+def by_bands(problem: Problem, window: Window | None, scheme: Scheme, solve: Solve) -> Cut:
     """Solve for a law, widening each cut until the band beside it holds next to no mass."""
     if window is None:
-        return Cut(solve(problem), problem)
+        return Cut(solve(scheme, problem), problem)
     window = window.widened(1.25)
     if (fixed := _fixed_by_edges(problem, window)) is not None:
-        return _banded(problem, fixed, solve)[0]
-    free = problem.replace(tol=problem.tol * _OWN_SHARE, grid=None, order=None if problem.grid else problem.order)
-    best, errors = _banded(free, window, solve)
+        return _banded(problem, fixed, scheme, solve)[0]
+    scout = scheme if problem.grid is None else Scheme(FASTEST, _free(problem))
+    best, errors = _banded(_free(problem), window, scout, solve)
     for factor in _GROWTH[len(problem.variables)]:
-        if sum(errors.values()) + min(best.solution.error, free.tol) <= problem.tol:
+        if sum(errors.values()) + min(best.solution.error, _OWN_SHARE * problem.tol) <= problem.tol:
             break
         window = window.widened(factor, [name for name in errors if errors[name] >= max(errors.values()) / 10])
         try:
-            wider, errors = _banded(free, window, solve)
+            wider, errors = _banded(_free(problem), window, scout, solve)
         except OverBudget:
             break
         if worst_error(wider.solution) > max(best.total_error, 0.1):
             break
-        best = wider if wider.total_error <= best.total_error or best.total_error > 0.1 else best
-    if problem.grid is None or best.window is None:
+        best = _better(best, wider)
+    if scout is scheme or best.window is None:
         return best
     bounded = best.window.applied(problem)
-    return Cut(solve(bounded), bounded, best.error, best.window)
+    return Cut(solve(scheme, bounded), bounded, best.error, best.window)
 
 
-def by_comparison(problem: Problem, window: Window | None, solve: Solve, gap: Gap, leaky: bool = False) -> Cut:
+def by_comparison(
+    problem: Problem, window: Window | None, scheme: Scheme, solve: Solve, gap: Gap, leaky: bool = False
+) -> Cut:
     """Solve on wider and wider windows until two agree. The result's window is the first, where they were compared."""
     if window is None:
-        return Cut(solve(problem), problem)
-    fixed = _fixed_by_edges(problem, window)
-    free = problem.replace(tol=problem.tol * _OWN_SHARE, grid=None, order=None if problem.grid else problem.order)
+        return Cut(solve(scheme, problem), problem)
+    free, fixed = _free(problem), _fixed_by_edges(problem, window)
+    # The effect of a cut belongs to the equation, so the fastest scheme can measure it for a slower one.
+    costly = problem.grid is not None or (scheme.name == "fd" and len(problem.variables) == 2)
+    scout = Scheme(FASTEST, free) if costly else scheme
     inner = fixed or window.widened(1.25)
-    solution = solve(inner.applied(free, leaky))
-    best = Cut(solution, inner.applied(free, leaky), np.inf, window)
+    solution = solve(scout, inner.applied(free, leaky))
+    best, inner_error = Cut(solution, inner.applied(free, leaky), np.inf, window), np.inf
     for factor in (2,) if fixed else _GROWTH[len(problem.variables)]:
         outer = inner.widened(factor)
         try:
-            wider = solve(outer.applied(free, leaky))
+            wider = solve(scout, outer.applied(free, leaky))
         except OverBudget:
             break
         distance = gap(solution, wider)
         # The two grids' own errors account for part of the gap, and the wider window is the nearer to the truth.
-        error = (
-            max(distance - worst_error(solution) - worst_error(wider), distance / 3) if distance < np.inf else np.inf
+        error = max(distance / 3, distance - min(worst_error(solution) + worst_error(wider), distance, 1e300))
+        best, inner_error = (
+            _better(best, Cut(wider, outer.applied(free, leaky), error, window)),
+            min(2 * error, distance),
         )
-        candidate = Cut(wider, outer.applied(free, leaky), error, window)
-        best = candidate if candidate.total_error <= best.total_error or best.total_error > 0.1 else best
         if fixed or error <= max(problem.tol - free.tol, problem.tol - worst_error(wider), worst_error(wider)):
             break
-        inner, solution = outer, wider
-    if problem.grid is None:
+        inner, solution, inner_error = outer, wider, error
+    if problem.grid is None and scout.name == scheme.name:
         return best
+    if problem.grid is None:
+        problem = problem.replace(tol=max(problem.tol - inner_error, free.tol))
     bounded = inner.applied(problem, leaky)
-    return Cut(solve(bounded), bounded, best.error, inner)
+    return Cut(solve(scheme, bounded), bounded, inner_error, window if problem.grid is None else inner)
+
+
+def _free(problem: Problem) -> Problem:
+    """Return the problem with no fixed grid, and with a part of its accuracy kept back for the cuts."""
+    return problem.replace(tol=problem.tol * _OWN_SHARE, grid=None, order=None if problem.grid else problem.order)
+
+
+def _better(narrow: Cut, wide: Cut) -> Cut:
+    return wide if wide.total_error <= narrow.total_error or narrow.total_error > 0.1 else narrow
 
 
 def _fixed_by_edges(problem: Problem, window: Window) -> Window | None:
@@ -106,9 +122,9 @@ def _fixed_by_edges(problem: Problem, window: Window) -> Window | None:
     return Window(window.domain, bounds, window.fates) if edged else None
 
 
-def _banded(problem: Problem, window: Window, solve: Solve) -> tuple[Cut, dict[str, float]]:
+def _banded(problem: Problem, window: Window, scheme: Scheme, solve: Solve) -> tuple[Cut, dict[str, float]]:
     bounded = window.applied(problem)
-    solution = solve(bounded)
+    solution = solve(scheme, bounded)
     errors = band_errors(solution, window)
     return Cut(solution, bounded, min(sum(errors.values()), 2.0), window), errors
 

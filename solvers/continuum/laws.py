@@ -23,12 +23,12 @@ def evolve(request: Request) -> Draft:
     """Solve the forward equation."""
     posed = pose(request)
     problem = _with_source(posed).replace(conditional=request.conditional)
-    scheme = Scheme(request, problem)
+    scheme = Scheme(request.method, problem)
     window = first_window(problem, tail_share(problem), request.times[-1])
     times = request.times
     if window is not None and len(times) < 8:  # the law might touch a cut between the output times
         times = np.union1d(times, times[-1] * np.array([0.25, 0.5]))
-    cut = by_bands(problem, window, lambda bounded: scheme.solve("forward", bounded, times))
+    cut = by_bands(problem, window, scheme, lambda by, bounded: by.solve("forward", bounded, times))
     solution, wanted = cut.solution, np.searchsorted(times, request.times)
     draft = new_draft(posed, scheme, solution.space)
     deposit = 0.0 if request.conditional else solution.deposit[wanted]
@@ -52,10 +52,10 @@ def stationary(request: Request) -> Draft:
             "balance it. Use evolve."
         )
     problem = problem.replace(start=None)
-    scheme = Scheme(request, problem)
+    scheme = Scheme(request.method, problem)
     window = first_window(problem, tail_share(problem))
     _require_return(posed, window, "stationary", (ESCAPES, LINGERS))
-    cut = by_bands(problem, window, lambda bounded: scheme.solve("long_run", bounded))
+    cut = by_bands(problem, window, scheme, _long_run)
     if (cut.error or 0) > 0.3:
         _refuse_spread("stationary")
     draft = new_draft(posed, scheme, cut.solution.space)
@@ -77,10 +77,10 @@ def quasi_stationary(request: Request) -> Draft:
             " ".join([*posed.notes, "Nothing ends this process, so it has no quasi-stationary law."])
             + " Use stationary, or give until or an absorbing boundary."
         )
-    scheme = Scheme(request, problem)
+    scheme = Scheme(request.method, problem)
     window = first_window(problem, tail_share(problem))
     _require_return(posed, window, "quasi-stationary", (ESCAPES, LINGERS))
-    cut = by_comparison(problem.replace(start=None), window, lambda bounded: scheme.solve("long_run", bounded), _gap)
+    cut = by_comparison(problem.replace(start=None), window, scheme, _long_run, _gap)
     if (cut.error or 0) > 0.3:
         _refuse_spread("quasi-stationary")
     solution = cut.solution
@@ -103,9 +103,15 @@ def _with_source(posed: Posed) -> Problem:
     return posed.problem.replace(source=posed.model.expression(given, "the source"))
 
 
+def _long_run(scheme: Scheme, problem: Problem) -> LongRun:
+    return scheme.solve("long_run", problem)
+
+
 def _gap(narrow: LongRun, wide: LongRun) -> float:
     other = np.nan_to_num(narrow.space.interpolate(narrow.density, wide.space.nodes))
-    return max(float(abs(other - wide.density) @ abs(wide.space.weights)), abs(narrow.log_rate - wide.log_rate))
+    # Rates that the grids have not resolved say nothing of the cut, and their own error already disowns them.
+    rates = abs(narrow.log_rate - wide.log_rate) if max(narrow.rate_error, wide.rate_error) < 0.05 else 0.0
+    return max(float(abs(other - wide.density) @ abs(wide.space.weights)), rates)
 
 
 def _require_return(posed: Posed, window: Window | None, law: str, fatal: tuple[str, ...]) -> None:
@@ -134,7 +140,7 @@ def _absorbed_limit(posed: Posed) -> Draft:
             f"In the long run the probability leaves by {', '.join(problem.exits)}, so there is no stationary density. "
             "Use quasi_stationary for the law given survival, or extinction_probability for where it leaves."
         )
-    scheme = Scheme(posed.request, problem)
+    scheme = Scheme(posed.request.method, problem)
     _require_return(posed, first_window(problem, problem.tol), "stationary", (ESCAPES,))
     shares, cut = exit_probabilities(posed, scheme)
     draft = new_draft(posed, scheme, cut.solution.space)

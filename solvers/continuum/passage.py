@@ -9,6 +9,7 @@ from ...grids.tensor import Axis, TensorSpace
 from ...models.domains import Box
 from ...models.errors import ModelError
 from ...results.draft import Draft
+from ..methods import FASTEST
 from ..request import Request
 from .cropping import cropped
 from .cutting import Cut, by_comparison, tail_share
@@ -27,7 +28,7 @@ def extinction_probability(request: Request) -> Draft:
     """Find the probability of reaching the end."""
     posed = pose(request)
     problem = posed.problem
-    scheme = Scheme(request, problem)
+    scheme = Scheme(request.method, problem)
     cut = _solve(problem, _window(posed), scheme, 0)
     solution = cut.solution
     space, kept = _reported(cut)
@@ -48,10 +49,10 @@ def extinction_time(request: Request) -> Draft:
     problem = posed.problem.replace(conditional=request.conditional)
     if request.conditional:
         _require_target(posed)
-    scheme, window = Scheme(request, problem), _window(posed)
+    scheme, window = Scheme(request.method, problem), _window(posed)
     reason = _why_infinite(problem, window)
     if reason is None and not request.conditional and window is not None and UNKNOWN in window.fates.values():
-        reason = _escape_found(problem, window, scheme)
+        reason = _escape_found(problem, window)
     cut = _solve(problem, window, scheme, 2 if reason is None else 0)
     solution = cut.solution
     space, kept = _reported(cut)
@@ -77,7 +78,7 @@ def survival(request: Request) -> Draft:
     """Find the law of the time to the end."""
     posed = pose(request)
     problem = posed.problem.replace(law_wanted=False)
-    scheme = Scheme(request, problem)
+    scheme = Scheme(request.method, problem)
     reached, doubt = _chance_of_end(posed, scheme) if request.conditional else (1.0, 0.0)
     if doubt or reached < 1:
         problem = problem.replace(tol=max(problem.tol * reached / 2, 1e-13))
@@ -85,15 +86,17 @@ def survival(request: Request) -> Draft:
     if (window is not None and not set(window.fates.values()) <= {ESCAPES}) or (window and problem.time_dependent):
         window = first_window(problem, tail_share(problem), request.times[-1])
 
-    def solve(bounded: Problem) -> Evolution:
-        solution = scheme.solve("forward", bounded, request.times)
+    def solve(by: Scheme, bounded: Problem) -> Evolution:
+        solution = by.solve("forward", bounded, request.times)
         own = [bounded.exits.index(name) for name in problem.exits]  # mass that passed a cut has not met an end
         left = solution.survival + np.delete(solution.absorbed, own, axis=1).sum(1)
         return dataclasses.replace(
             solution, survival=left, absorbed=solution.absorbed[:, own], flux=solution.flux[:, own]
         )
 
-    cut = by_comparison(problem, window, solve, lambda a, b: float(abs(a.absorbed - b.absorbed).sum(1).max()), True)
+    cut = by_comparison(
+        problem, window, scheme, solve, lambda a, b: float(abs(a.absorbed - b.absorbed).sum(1).max()), True
+    )
     solution = cut.solution
     hit = np.isin(problem.exits, list(problem.targets))
     absorbed, flux = np.maximum.accumulate(np.clip(solution.absorbed, 0, 1)), np.maximum(solution.flux, 0)
@@ -142,10 +145,10 @@ def _solve(problem: Problem, window: Window | None, scheme: Scheme, moments: int
         apart = [abs(a - b) for a, b in pairs if a != b and not np.isnan(a)]
         logs = [np.nan_to_num(getattr(each, field), nan=-np.inf, neginf=-np.inf) for each in (narrow, wide)]
         with np.errstate(over="ignore"):
-            values = [np.exp(np.minimum(each - logs[0].max(), 50)) for each in logs]
+            values = [np.exp(np.minimum(each - max(logs[0].max(), -1e300), 50)) for each in logs]
         return max([*apart, field_gap(narrow.space, wide.space, values[0], values[1], window)])
 
-    return by_comparison(problem, window, lambda bounded: scheme.solve("passage", bounded, moments), gap, leaky=True)
+    return by_comparison(problem, window, scheme, lambda by, bounded: by.solve("passage", bounded, moments), gap, True)
 
 
 def field_gap(narrow: Any, wide: Any, first: np.ndarray, second: np.ndarray, window: Window | None) -> float:
@@ -179,7 +182,7 @@ def _why_infinite(problem: Problem, window: Window | None) -> str | None:
     return None
 
 
-def _escape_found(problem: Problem, window: Window, scheme: Scheme) -> str | None:
+def _escape_found(problem: Problem, window: Window) -> str | None:
     """Paths escape for ever if the chance of passing the cuts stays put as they move out."""
     if problem.start is None:
         return None
@@ -187,7 +190,9 @@ def _escape_found(problem: Problem, window: Window, scheme: Scheme) -> str | Non
     for factor in (2, 4, 8):
         bounded = window.widened(factor).applied(problem.replace(tol=1e-3, grid=None, order=None), leaky=True)
         cuts = frozenset(bounded.exits) - set(problem.exits)
-        chances.append(scheme.solve("passage", bounded.replace(targets=cuts), 0).start_log_probability)
+        chances.append(
+            Scheme(FASTEST, bounded).solve("passage", bounded.replace(targets=cuts), 0).start_log_probability
+        )
         if len(chances) > 1 and abs(chances[-1] - chances[-2]) < 0.01:
             return "a path may drift away for ever. conditional=True gives the time of the paths that end."
     return None

@@ -6,22 +6,21 @@ from typing import Any
 from ...models.domains import Box
 from ...models.errors import ModelError
 from ..methods import FASTEST
-from ..request import Request
 from .problem import Problem
 
 
 class Scheme:
     """Finite differences or finite elements. `name` is the one whose solution was last returned."""
 
-    def __init__(self, request: Request, problem: Problem) -> None:
-        self.name = request.method
+    def __init__(self, method: str, problem: Problem) -> None:
+        self.name = method
         self._spare: str | None = None
-        if request.method == FASTEST:
+        if method == FASTEST:
             # High order gets to a given accuracy first. Differences are the safer on a grid that nothing checks,
             # and keep relative accuracy where elements lose it.
-            plain = request.order is None and isinstance(problem.domain, Box)
-            self.name = "fd" if plain and request.grid is not None else "fem"
-            self._spare = "fd" if plain and request.grid is None else None
+            plain = problem.order is None and isinstance(problem.domain, Box)
+            self.name = "fd" if plain and problem.grid is not None else "fem"
+            self._spare = "fd" if plain and problem.grid is None else None
 
     def solve(self, function: str, problem: Problem, *arguments: Any) -> Any:
         """Call `forward`, `long_run`, `passage` or `backward`."""
