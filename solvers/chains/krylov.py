@@ -10,7 +10,7 @@ from .relaxation import incomplete_pivots, rescale, triangular
 from .steps import Steps
 from .wide import Wide
 
-_MAX_CYCLES, _PATIENCE, _MAX_SWEEPS, _MAX_ROUNDS = 1000, 150, 3000, 12
+_MAX_CYCLES, _PATIENCE, _MAX_SWEEPS, _MAX_ROUNDS, _MAX_LAYERS = 1000, 150, 3000, 12, 60
 # Sweeps have found the order of magnitude of every entry once none grows faster than this.
 _SETTLED_GROWTH = 1.15
 
@@ -112,9 +112,10 @@ def solve_positive(steps: Steps, b: Wide, accuracy: float, guess: Wide | None = 
             break
     errors = [1.0]
     for _ in range(_MAX_ROUNDS):
-        system = System(steps, rescale(steps.indptr, steps.indices, steps.values.parts, x.parts))
-        residual = system.residual((b / x).floats(), x.positive.astype(float))
-        correction, reached = system.solve(residual, min(max(0.01 * accuracy / errors[-1], 1e-7), 1e-2))
+        correction, reached = _correction(steps, b, x, x, min(max(0.01 * accuracy / errors[-1], 1e-7), 1e-2))
+        if reached > 1e-3 and len(errors) == 1:
+            x = _by_layers(steps, b, x)
+            correction, reached = _correction(steps, b, x, x, 1e-7)
         x = x * Wide.of(np.maximum(1 + correction, 1e-3))
         change = float(np.abs(correction).max())
         errors.append(min(_error_left(change, reached) if change < 0.5 else 1.0, 1.0))
@@ -125,6 +126,35 @@ def solve_positive(steps: Steps, b: Wide, accuracy: float, guess: Wide | None = 
         steps.relax(b, x, True)
         steps.relax(b, x, False)
     return x, errors[-1]
+
+
+def _correction(steps: Steps, b: Wide, x: Wide, scale: Wide, reduction: float) -> tuple[np.ndarray, float]:
+    """Return what x lacks in units of `scale`, and the factor by which that reduces the residual."""
+    system = System(steps, rescale(steps.indptr, steps.indices, steps.values.parts, scale.parts))
+    return system.solve(system.residual((b / scale).floats(), (x / scale).floats()), reduction)
+
+
+def _by_layers(steps: Steps, b: Wide, x: Wide) -> Wide:
+    """Find the order of magnitude of each entry where sweeps are too slow to, as they are with stiff rates.
+
+    A solve resolves the entries within some digits of a floor, and the next has its floor that much lower.
+    """
+    floor = x.sum()
+    for layer in range(_MAX_LAYERS):
+        scale = ((x if layer else x.where(~x.positive)) + floor).where(x.positive)
+        correction, reached = _correction(steps, b, x, scale, 1e-9)
+        better = (x / scale).floats() + correction
+        noise = 1e3 * max(reached, 1e-11) * np.abs(correction).max()
+        resolved = better > noise
+        if reached > 1e-4 or not resolved.any():
+            break
+        x = (scale * Wide.of(np.abs(better))).where(resolved, x)
+        steps.relax(b, x, True)
+        steps.relax(b, x, False)
+        if resolved[x.positive].all():
+            break
+        floor = floor * Wide.of(noise)
+    return x
 
 
 def _error_left(change: float, reached: float) -> float:

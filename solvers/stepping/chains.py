@@ -68,7 +68,7 @@ class _Stepper:
         """Cross a stretch on which the chain is constant."""
         ledger, goal = self.ledger, self.goal
         flow = Flow(chain, goal.relative, goal.occupation, self.memory)
-        watched = goal.leak is not None and chain.exits[:, -1].any()
+        watched = goal.leak is not None and bool(chain.exits[:, -1].any())
         begin, decays, limit, error = ledger.now.t, 0, math.inf, 0.0
         while ledger.running(end) and not ledger.dead() and flow.rate > 0:
             now, times = ledger.now, ledger.pending(end)
@@ -76,7 +76,7 @@ class _Stepper:
             if watched:
                 offsets = cut(offsets, max(self.pace, FIRST_JUMPS / flow.rate, 1e-9 * now.t))
             tol = goal.tol * share(min(offsets[0], flow.krylov.reach), self.horizon, ledger.taken)
-            leap = flow.leap(now.law, offsets, age, tol * (1e-3 if goal.relative else 1))
+            leap = flow.leap(now.law, offsets, age, tol * (1e-3 if goal.relative else 1), watched)
             limit = self._shorter(leap, limit < math.inf) if goal.relative else math.inf
             if limit < math.inf:
                 continue

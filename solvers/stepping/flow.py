@@ -15,6 +15,7 @@ from .uniformisation import Uniformisation
 LONGEST_LEAP = 2e9
 HOPELESS = 3e12
 MAX_JUMPS = 2e6
+WORKSPACE, MOST_SHARED = 2e6, 64  # the entries, and the times, that one run of jumps may serve
 
 
 class Flow:
@@ -39,11 +40,14 @@ class Flow:
         """The jump matrix, built when it is first needed."""
         return Uniformisation(self.chain, 50 if self.relative else 17, self.integrals)
 
-    def leap(self, law: np.ndarray, offsets: np.ndarray, age: float, tol: float) -> Leap:
-        """Advance through some of the `offsets`, or part of the way to the first."""
+    def leap(self, law: np.ndarray, offsets: np.ndarray, age: float, tol: float, watched: bool) -> Leap:
+        """Advance through some of the `offsets`, or part of the way to the first.
+
+        A leap that is `watched` for leaks may pause on the way, so that its first part need not be lost with the rest.
+        """
         hazard = float((law @ self.chain.exits).sum()) if self.relative else 0.0
         lifetime = 1 / max(hazard, 1e-300)
-        while self.krylov_pays(served := self.krylov.served(cut(offsets, 5 * lifetime), age, tol)):
+        while self._krylov_pays(served := self.krylov.served(cut(offsets, 5 * lifetime), age, tol)):
             try:
                 basis = 8.0 * self.size * (MAX_BASIS + 3 * len(served))
                 require_memory(basis, self.memory, f"a time step on {self.size:,} states")
@@ -59,17 +63,22 @@ class Flow:
         jumps = min(max(LONGEST_LEAP, 4 * self.krylov_cost) / self.jump_cost, MAX_JUMPS)
         if self.krylov.reach < offsets[0]:  # Krylov steps were too short; try them again after a while
             jumps = min(jumps, 4 * self.krylov_cost / self.jump_cost)
-        offset = min(float(offsets[0]), jumps / self.rate, 30 * lifetime)
-        self.krylov.reach += offset / 4
-        return self.uniformisation.leap(law, offset)
+        offsets = cut(offsets, min(jumps / self.rate, 30 * lifetime))
+        jumps = self.rate * float(offsets[-1])
+        offsets = offsets[: int(np.clip(WORKSPACE / (self.size + jumps), 4, MOST_SHARED))]
+        if watched and len(offsets) < 4 and 100 < jumps < WORKSPACE / 8:
+            offsets = np.union1d(offsets, offsets[-1] * np.array([0.25, 0.5, 0.75]))
+        self.krylov.reach += float(offsets[-1]) / 4
+        return self.uniformisation.leap(law, offsets)
 
-    def krylov_pays(self, offsets: np.ndarray) -> bool:
+    def _krylov_pays(self, offsets: np.ndarray) -> bool:
         """Say whether a Krylov leap through `offsets` would cost less than uniformisation."""
         return self.refusal is None and self._uniform_cost(offsets) > self.krylov_cost
 
     def _uniform_cost(self, offsets: np.ndarray) -> float:
         jumps, count = self.rate * float(offsets[-1]), len(offsets)
-        return self.jump_cost * (jumps + 12 * math.sqrt(jumps * count) + 25 * count) + 1e5 * count
+        tail = 12 * math.sqrt(jumps * (1 + count / MOST_SHARED)) + 25
+        return self.jump_cost * (jumps + tail) + count * (5e4 + 0.3 * self.size * (18 * jumps**0.5 + 25))
 
     def _factorise(self, shift: float) -> Resolvent:
         budget = memory_budget(self.memory) - 8.0 * self.size * MAX_BASIS

@@ -46,24 +46,30 @@ def mix_jumps(
     diagonals: tuple[np.ndarray, np.ndarray],
     rows: tuple[np.ndarray, np.ndarray, np.ndarray],
     weights: np.ndarray,
-    tails: np.ndarray,
-    law: np.ndarray,
+    mixtures: np.ndarray,
     watched: np.ndarray,
-    area: np.ndarray,
+    exits: np.ndarray,
+    fluxes: np.ndarray,
 ) -> None:
-    """Add the successive jumps of x to `law` with `weights`, and to `area` at the `watched` states with `tails`.
+    """Add jump k of x to each of the `mixtures` with `weights[k]`, and note its flux from the `watched` states.
 
     After an even number of jumps the current vector is in x again.
     """
     n = len(stay)
     pad = (len(x) - n) // 2
     for k in range(len(weights)):
-        here, weight, tail = x[pad : pad + n], weights[k], tails[k]
-        if weight > 0:
-            for i in range(n):
-                law[i] += weight * here[i]
-        for i in range(len(watched)):
-            area[i] += tail * here[watched[i]]
+        here = x[pad : pad + n]
+        for m in range(len(mixtures)):
+            weight = weights[k, m]
+            if weight > 0:
+                mixture = mixtures[m]
+                for i in range(n):
+                    mixture[i] += weight * here[i]
+        for e in range(len(exits)):
+            flux = 0.0
+            for i in range(len(watched)):
+                flux += exits[e, i] * here[watched[i]]
+            fluxes[k, e] = flux
         if len(diagonals[0]):
             jump_by_diagonals(x, y[pad : pad + n], stay, diagonals[0], diagonals[1])
         else:

@@ -117,7 +117,7 @@ class Ledger:
         self.enter(Stride(times, laws, logs, np.exp(logs)[:, None] * flux, spent * flux, areas, error))
 
     def enter(self, stride: Stride) -> None:
-        """Move to the last of a stride's times at which the leak is acceptable. All the earlier ones are outputs."""
+        """Move to the last of a stride's times at which the leak is acceptable."""
         goal, now = self.goal, self.now
         inside = self.mass * math.exp(now.log_survival)
         logs, absorbed = now.log_survival + stride.logs, now.absorbed + inside * stride.absorbed
@@ -127,16 +127,17 @@ class Ledger:
         if not good:
             return
         count = int(np.searchsorted(goal.times, stride.times[good - 1], side="right")) - self.done
-        laws = stride.laws[:count] if goal.laws else np.empty((count, 0))
+        due = np.searchsorted(stride.times, goal.times[self.done : self.done + count])
+        laws = stride.laws[due] if goal.laws else np.empty((count, 0))
         if not goal.conditional:
-            laws = laws * (self.mass * np.exp(logs[:count, None]))
+            laws *= self.mass * np.exp(logs[due, None])
         areas = np.empty((count, 0))
         if goal.occupation and stride.areas is not None:
-            areas, self.area = self.area + inside * stride.areas[:count], self.area + inside * stride.areas[good - 1]
-        parts = (laws, absorbed[:count], inside * stride.flux[:count], logs[:count], areas)
+            areas, self.area = self.area + inside * stride.areas[due], self.area + inside * stride.areas[good - 1]
+        parts = (laws, absorbed[due], inside * stride.flux[due], logs[due], areas)
         for rows, part in zip(self._rows, parts, strict=True):
             if count or not rows:
-                rows.append(part if count else part.copy())  # an empty view would keep a whole law alive
+                rows.append(part)
         last = good - 1
         self.now = Moment(float(stride.times[last]), stride.laws[last].copy(), float(logs[last]), absorbed[last])
         self.error += stride.error * (1 if goal.conditional else inside)

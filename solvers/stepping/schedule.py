@@ -75,7 +75,7 @@ def cut(times: np.ndarray, limit: float) -> np.ndarray:
 
 def reached(times: np.ndarray, now: float, offsets: np.ndarray) -> np.ndarray:
     """Turn offsets back into times, exactly where they came from `times`."""
-    wanted = times[: len(offsets)]
+    wanted = times[np.minimum(np.searchsorted(times - now, offsets), len(times) - 1)]
     found = np.where(offsets == wanted - now, wanted, np.minimum(now + offsets, wanted))
     if not found[-1] > now:
         raise FloatingPointError(f"no time step is short enough at t = {now:.6g}")

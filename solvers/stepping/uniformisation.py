@@ -20,7 +20,7 @@ class Uniformisation:
         self.exits, self.digits, self.integrals = chain.exits, digits, integrals
         self.rate = float(chain.outflow.max()) or 1e-300
         self.stay = (self.rate - chain.outflow) / self.rate
-        self.watched = np.flatnonzero(self.exits.any(axis=1) | integrals).astype(np.uint32)
+        self.watched = np.flatnonzero(chain.leak).astype(np.uint32)
         self.entries = n + rates.nnz
         self.rows = (np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0))
         self.diagonals = (np.zeros(0, np.int64), np.zeros((0, n)))
@@ -38,24 +38,29 @@ class Uniformisation:
             into = rates.tocsc()
             self.rows = (into.indptr.astype(np.uint32), into.indices.astype(np.uint32), into.data / self.rate)
 
-    def leap(self, start: np.ndarray, offset: float) -> Leap:
-        """Advance by `offset`."""
+    def leap(self, start: np.ndarray, offsets: np.ndarray) -> Leap:
+        """Advance through the `offsets`, which share their jumps."""
         from .kernels import mix_jumps
 
-        n = len(start)
-        weights = poisson_weights(self.rate * offset, self.digits)
-        tails = np.append(np.cumsum(weights[:0:-1])[::-1], 0) / self.rate
+        n, count = len(start), len(offsets)
+        laws = [poisson_weights(self.rate * offset, self.digits) for offset in offsets]
+        weights, tails = np.zeros((2, len(laws[-1]), count))
+        for column, law in enumerate(laws):
+            weights[: len(law), column] = law
+            tails[: len(law) - 1, column] = np.cumsum(law[:0:-1])[::-1] / self.rate
+        weights = np.hstack([weights, tails]) if self.integrals else weights
         x, y = np.zeros((2, n + 2 * self.pad))
         x[self.pad : self.pad + n] = start
-        law, area = np.zeros(n), np.zeros(len(self.watched))
+        exits = np.ascontiguousarray(self.exits[self.watched].T)
+        mixtures, fluxes = np.zeros((weights.shape[1], n)), np.empty((len(weights), len(exits)))
         chunk = 2 * math.ceil(CHUNK / self.entries / 2)
         for begin in range(0, len(weights), chunk):
             part = slice(begin, begin + chunk)
-            mix_jumps(x, y, self.stay, self.diagonals, self.rows, weights[part], tails[part], law, self.watched, area)
-        flux, absorbed = law @ self.exits, area @ self.exits[self.watched]
+            ways = self.stay, self.diagonals, self.rows
+            mix_jumps(x, y, *ways, weights[part], mixtures, self.watched, exits, fluxes[part])
         error = EPS * (4 + len(weights) / 4) + 10.0**-self.digits
-        integrals = area[None] if self.integrals else None
-        return Leap(np.array([offset]), law[None], integrals, flux[None], absorbed[None], None, error)
+        integrals = mixtures[count:] if self.integrals else None
+        return Leap(offsets, mixtures[:count], integrals, weights[:, :count].T @ fluxes, tails.T @ fluxes, None, error)
 
 
 def poisson_weights(mean: float, digits: float) -> np.ndarray:
