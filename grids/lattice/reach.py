@@ -107,9 +107,12 @@ def search(dynamics: Dynamics, candidates: Lattice, origins: np.ndarray) -> Latt
         origin = Lattice(candidates.states[:, origins])
         inside = Window(candidates.lower, candidates.upper, lambda states: candidates.index(states) >= 0)
         return grow(dynamics, origin, origin.states, None, inside)
+    possible = dynamics.possible(candidates.states)
+    if dynamics.jumps.tolist() == [[-1], [1]] and candidates.volume == size and len(origins) == 1:
+        return _stretch(candidates, possible, int(origins[0]))
     edges = np.empty(size * moves + len(origins), dtype=np.int32)
     edges[size * moves :] = origins
-    for move, firing in enumerate(dynamics.possible(candidates.states)):
+    for move, firing in enumerate(possible):
         places = candidates.index(dynamics.targets(candidates.states, move))
         edges[move : size * moves : moves] = np.where(firing & (places >= 0), places, size)
     pointers = np.append(np.arange(size + 1, dtype=np.int32) * moves, np.int32(len(edges)))
@@ -120,3 +123,9 @@ def search(dynamics: Dynamics, candidates: Lattice, origins: np.ndarray) -> Latt
     found = np.zeros(size + 1, dtype=bool)
     found[order] = True
     return candidates.select(found[:size])
+
+
+def _stretch(counts: Lattice, possible: np.ndarray, origin: int) -> Lattice:
+    """Return the counts that single steps lead to, which run each way to the first that has no step onward."""
+    down, up = np.append(possible[0, origin:0:-1], False), np.append(possible[1, origin:-1], False)
+    return Lattice(counts.states[:, origin - down.argmin() : origin + up.argmin() + 1], ordered=True)

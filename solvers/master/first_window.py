@@ -7,6 +7,7 @@ import numpy as np
 from ...grids.lattice import Lattice, TooManyStates, Window, reachable
 from .landscape import Landscape, Well
 from .setting import Setting
+from .thresholds import DISTANCES
 
 # By the number of moving species: the states that are solved whole sooner than a window is looked for, and the
 # largest box that is taken whole sooner than corridors are cut through it.
@@ -16,15 +17,18 @@ BOX = {1: math.inf, 2: 60_000, 3: 10_000}
 MOST_HUBS = 6
 # On a line states cost next to nothing, and spare ones save a second round.
 LINE_MARGIN = 200
+_WITHIN_REACH = int(np.searchsorted(DISTANCES, WHOLE[1]))
 
 
 def whole_space(setting: Setting) -> Lattice | None:
-    """Return all the reachable states, if they are known to be few enough."""
+    """Return the reachable states, if they seem to be few enough. Whether that is all of them shows in the rim."""
     network, dynamics = setting.network, setting.dynamics
     upper = network.upper
     if not dynamics.triggers:
         upper = np.where((dynamics.jumps > 0).any(axis=0), upper, setting.starts.max(axis=1))
     moving = np.count_nonzero(dynamics.jumps.any(axis=0))
+    if moving == 1 and np.isinf(upper).any() and not dynamics.triggers:
+        upper = _stall(setting, upper)
     most = min(WHOLE.get(moving, WHOLE_BEYOND), setting.limit)
     # Constraints can leave little of a box, though seldom less than a simplex unless there are many species.
     if not np.isfinite(upper).all() or (moving <= 3 and np.prod(upper - network.lower + 1) > 8 * most):
@@ -33,6 +37,15 @@ def whole_space(setting: Setting) -> Lattice | None:
         return reachable(dynamics, setting.starts, Window(network.lower, upper), most)
     except TooManyStates:
         return None
+
+
+def _stall(setting: Setting, upper: np.ndarray) -> np.ndarray:
+    """Return bounds on a line, with the first of some sampled counts from which no move rises in place of infinity."""
+    dynamics, open_ = setting.dynamics, np.isinf(upper)
+    states = setting.starts.max(axis=1)[:, None] + open_[:, None] * DISTANCES[:_WITHIN_REACH]
+    rising = dynamics.possible(states)[dynamics.jumps[:, open_.argmax()] > 0].any(axis=0)
+    stalled = np.flatnonzero(~rising)
+    return np.where(open_, states[:, stalled[0]] + dynamics.jumps.max() - 1, upper) if stalled.size else upper
 
 
 def first_window(setting: Setting, landscape: Landscape, from_start: bool) -> Window:

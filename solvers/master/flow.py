@@ -14,10 +14,17 @@ PATH_PACE, SEED_PACE = 0.15, 0.6
 
 @dataclass(frozen=True)
 class Flow:
-    """Where each point went, (d, m), whether an end stopped it, and the path of the first, (d, k)."""
+    """Where each point went, (d, m), and the path of the first, (d, k).
+
+    A point was `stopped` by an end, is `resting`, is `circling` at a steady size, or is still on its way. `least` is
+    the smallest count of each species on that way.
+    """
 
     points: np.ndarray
     stopped: np.ndarray
+    resting: np.ndarray
+    circling: np.ndarray
+    least: np.ndarray
     path: np.ndarray
 
 
@@ -48,16 +55,23 @@ def follow(dynamics: Dynamics, start: np.ndarray, seeds: np.ndarray, pace: np.nd
     stopped = ended(dynamics, start, points)
     spans = np.zeros(points.shape[1])
     live = np.flatnonzero(~stopped)
+    totals, rested, least = [points.sum(axis=0)], np.zeros_like(stopped), points.copy()
     for _ in range(STEPS):
         if not len(live):
             break
         moved, spans[live], resting = _step(dynamics, points[:, live], spans[live], pace[live])
-        points[:, live] = moved
+        points[:, live], rested[live] = moved, resting
+        totals.append(points.sum(axis=0))
+        np.minimum(least, points, out=least)
         if (np.abs(points[:, 0] - path[-1]) > 2 + 0.3 * path[-1]).any():
             path.append(points[:, 0].copy())
         stopped[live] = ended(dynamics, start, moved)
         live = live[~(resting | stopped[live] | (moved.max(axis=0) > 30 * FAR))]
-    return Flow(points, stopped, np.column_stack([*path, points[:, 0]]))
+    circling = np.zeros_like(stopped)
+    if len(live):
+        _, earlier, later = (part.max(axis=0) for part in np.array_split(np.array(totals)[:, live], 3))
+        circling[live] = np.abs(later - earlier) < 0.3 * later
+    return Flow(points, stopped, rested, circling, least, np.column_stack([*path, points[:, 0]]))
 
 
 def ended(dynamics: Dynamics, start: np.ndarray, points: np.ndarray) -> np.ndarray:

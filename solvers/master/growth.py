@@ -22,29 +22,52 @@ class Growth:
         self.moving = setting.dynamics.jumps.any(axis=0)
         self.wanted = 0.0  # the states that the window would have needed, once it can grow no further
         self._pace = 0.2
-        self._last: tuple[float, float, int] | None = None  # log error, the fall hoped for, and size
+        self._blind = 4.0 if np.count_nonzero(self.moving) == 1 else 1.3
+        self._hoped = 0.0  # the fall in the log of the error that the last widening aimed at
+        self._history: list[tuple[float, float]] = []  # the logs of the error and of the size
 
     def everywhere(self, lattice: Lattice, system: System) -> Lattice | None:
         if lattice.size > PATIENCE:
             return None
         return self._widened(lattice, system, np.ones(np.count_nonzero(system.rim)), self._most(lattice) / 2)
 
-    def at(self, lattice: Lattice, system: System, log_shares: np.ndarray) -> Lattice | None:
+    @property
+    def power(self) -> float | None:
+        """The p with which the error falls like size^-p, if the last rounds agree on one."""
+        if len(self._history) < 3:
+            return None
+        levels, sizes = np.array(self._history[-3:]).T
+        if levels[-1] > 0 or (np.diff(sizes) < 0.3).any():
+            return None
+        earlier, later = -np.diff(levels) / np.diff(sizes)
+        return float(later) if 0 < 0.85 * earlier < later < 1.15 * earlier else None
+
+    @property
+    def worsening(self) -> bool:
+        """Whether the last widening made a large error larger, as a false well on the rim does."""
+        levels = [level for level, _ in self._history[-2:]]
+        return len(levels) == 2 and levels[1] > levels[0] + 1 and np.count_nonzero(self.moving) > 1
+
+    def note(self, lattice: Lattice, log_shares: np.ndarray) -> None:
+        """Learn from the error on a window."""
+        level = float(np.logaddexp.reduce(log_shares, initial=-1e4))
+        # While the window still cuts off a path that matters, its error is about 1 however much it lacks.
+        if self._history:
+            self._pace *= min(
+                max(self._hoped / max(self._history[-1][0] - level, 1e-3), 1), 4 if level < 0 else self._blind
+            )
+        self._history.append((level, math.log(lattice.size)))
+
+    def at(self, lattice: Lattice, system: System, log_shares: np.ndarray, error: float) -> Lattice | None:
         """Return a wider lattice, or None if none that fits would do."""
-        tol, level = self.setting.request.tol, float(np.logaddexp.reduce(log_shares))
-        if self._last is not None:
-            before, hoped, size = self._last
-            self._pace *= float(np.clip(hoped / max(before - level, 1e-3), 1, 4))
-            if size > PATIENCE and lattice.size > 1.5 * size:
-                # Even a fall in proportion to the extent, which is the most to be hoped for, has to fit.
-                root = 1 / np.count_nonzero(self.moving)
-                slope = max(before - level, 1e-3) / (lattice.size**root - size**root)
-                self.wanted = (lattice.size**root + (level - math.log(tol)) / slope) ** (1 / root)
-                if self.wanted > self.setting.limit and before > level - 1:
-                    return None
+        tol = self.setting.request.tol
+        if (power := self.power) is not None and lattice.size > PATIENCE:
+            self.wanted = lattice.size * math.exp(min(math.log(error / tol) / power, 40))
+            if self.wanted > self.setting.limit:
+                return None
         excess = np.minimum(log_shares - math.log(tol / (20 * log_shares.size)), 30)
         reach = np.minimum(self._pace * excess.max() * np.sqrt(lattice.shape), self._most(lattice))
-        self._last = level, float(excess.max()), lattice.size
+        self._hoped = float(excess.max())
         for scale in (1, 0.3):
             if (wider := self._widened(lattice, system, excess / excess.max(), scale * reach)) is not None:
                 return wider

@@ -12,7 +12,7 @@ from ..chains.classes import closed_classes
 from ..request import Request
 from .landscape import Fate, Landscape
 from .probe import Probe
-from .question import Question
+from .question import Question, Solved
 from .report import add_errors, add_law, lattice_draft, note_accuracy
 from .setting import Setting
 from .system import System
@@ -59,6 +59,9 @@ class Stationary(Question[Limit]):
         start = system.start if system.whole.classes[0] > 1 else np.full(system.start.size, 1 / system.start.size)
         limit = chains.long_run(system.whole, start, self.request.memory)
         return Limit(limit.law, limit.log_law, limit.classes, limit.error, limit.componentwise)
+
+    def change(self, old: Solved[Limit], new: Solved[Limit]) -> float:
+        return float(np.abs(new.system.lattice.scatter(old.system.states, old.answer.law) - new.answer.law).sum())
 
 
 def stationary(request: Request) -> Draft:

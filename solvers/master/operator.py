@@ -32,13 +32,19 @@ def generator(request: Request) -> tuple[sparse.csr_array, dict[str, np.ndarray]
 
 def relaxation_modes(request: Request) -> Draft:
     require_constant(request)
+    count = request.count or 1
 
     def compute(_: Solved[None], system: System) -> tuple[System, chains.Modes]:
         if not system.running.any():
             raise ModelError("The process has already ended at its start, so nothing relaxes. Give another initial.")
         still = int(closed_classes(system.chain).sum())
-        modes = chains.slow_modes(system.chain, (request.count or 1) + still, request.memory)
-        return system, chains.Modes(modes.rates[still:], modes.left[still:], modes.right[still:], modes.error)
+        # Modes are found by their distance from zero, and one that oscillates may be slow although it is further out.
+        spare = count + 4 if (system.chain.dimension or 0) > 1 else 0
+        modes, kept = (
+            chains.slow_modes(system.chain, still + count + spare, request.memory),
+            slice(still, still + count),
+        )
+        return system, chains.Modes(modes.rates[kept], modes.left[kept], modes.right[kept], modes.error)
 
     solved, (system, modes) = compared(request, compute, lambda one, other: _distance(one[1].rates, other[1].rates))
     draft = lattice_draft(request, system.space, system.states.compress(system.running, axis=1))
@@ -50,7 +56,7 @@ def relaxation_modes(request: Request) -> Draft:
         if np.iscomplexobj(vectors):
             draft.field(f"{name}_imaginary", vectors.imag, "mode", fill=fill)
     add_errors(draft, solved.error, modes.error)
-    if modes.rates.size < (request.count or 1):
+    if modes.rates.size < count:
         draft.notes.append(f"The process has only {modes.rates.size} decaying modes.")
     if not isinstance(request.model, JumpProcess):
         draft.notes.append("Each mode shrinks by the factor 1 - relaxation_rate in a generation.")

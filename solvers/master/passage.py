@@ -46,6 +46,12 @@ class Passage(Question[chains.Passage | None]):
         request = self.request
         return chains.passage(system.chain, _UNTIL_ALONE, self.moments, request.conditional, request.memory)
 
+    def change(self, old: Hitting, new: Hitting) -> float:
+        logs = [[_log_chance(each)] for each in (old, new)]
+        for row, each in zip(logs, (old, new), strict=True):
+            row += _log_moments(self.request, each, row[0])[:1] if self.moments else ()
+        return max(0.0 if one == other else abs(one - other) for one, other in zip(*logs, strict=True))
+
 
 def extinction_probability(request: Request) -> Draft:
     solved = solve(request, Passage(request, 0))

@@ -67,9 +67,11 @@ class Probe:
         sinks = [sink for sink in sinks if sink.any()]
         for sink in sinks if len(sinks) > 1 else ():
             chance = self._backward(sink)
+            # On a rim that sends paths home, the chance says nothing of what it would have been beyond.
+            beyond = 0.0 if self.system.homing else chance[self.rim].log()
             for source, weight in zip(sources, weights, strict=True):
                 if (total := _mean(source, chance)) > -np.inf:
-                    np.maximum(weight, chance[self.rim].log() - total, out=weight)
+                    np.maximum(weight, beyond - total, out=weight)
         shares = [each[self.rim].log() + weight for each, weight in zip(occupations, weights, strict=True)]
         return np.max(shares, axis=0, initial=-np.inf) + self.log_rates + np.log(2)
 

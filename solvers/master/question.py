@@ -42,6 +42,10 @@ class Question(Generic[Answer]):
         """Return what the answer itself shows of the error due to each state of the rim."""
         return -np.inf
 
+    def change(self, old: "Solved[Answer]", new: "Solved[Answer]") -> float:
+        """Return how far the answer moved from one window to the next, in the sense of tol."""
+        return np.inf
+
 
 @dataclass
 class Solved(Generic[Answer]):

@@ -65,11 +65,6 @@ class Line:
         return float(self.last)
 
 
-def bounds(setting: Setting) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and greatest states. The greatest count of the moving species may be inf."""
-    return _bounds(setting, Line(setting), thresholds(setting.dynamics, setting.likeliest_start))
-
-
 def scan(setting: Setting) -> Landscape:
     """Return the landscape of a process with one moving species and no triggered interventions."""
     line, marks = Line(setting), thresholds(setting.dynamics, setting.likeliest_start)

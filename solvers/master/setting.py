@@ -84,6 +84,8 @@ class Setting:
         With `only_counters`, that is just those which never fall: a law keeps every species that can settle.
         """
         network, dynamics = self.network, self.dynamics
+        if len(network.variables) == 1:
+            return self
         conditions = [each for each in (dynamics.until, dynamics.before) if each is not None]
         for event in network.events:
             conditions += [event.when] if event.when is not None else []

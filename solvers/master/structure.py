@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ...grids.lattice import BEFORE, UNTIL
 from ..chains.classes import closed_classes, leading_to
@@ -31,6 +32,25 @@ def closed_off(system: System, landscape: Landscape) -> System:
     return system.select(kept)
 
 
+def homing(system: System, landscape: Landscape) -> System:
+    """Send each move across the rim to the centre of its own class.
+
+    Forbidding a move changes the drift along the rim. Where one reaction both adds to a species and takes from
+    another, as predation does, that can dig a well which the process does not have.
+    """
+    labels, sources = system.whole.classes[1], np.flatnonzero(system.rim)
+    centres = _central(system.states, labels, np.arange(labels.size), landscape)[labels[sources]]
+    back = sparse.csr_array((system.rim[sources], (sources, centres)), shape=system.rates.shape)
+    return replace(system, rates=sparse.csr_array(system.rates + back), homing=True)
+
+
+def _central(states: np.ndarray, labels: np.ndarray, members: np.ndarray, landscape: Landscape) -> np.ndarray:
+    """Return, for each class among the members, its state nearest to the first well."""
+    centre = landscape.wells[0].centre if landscape.wells else landscape.path[:, -1]
+    members = members[np.argsort(np.abs(states[:, members].T - centre).sum(axis=1), kind="stable")]
+    return members[np.unique(labels[members], return_index=True)[1]]
+
+
 def pins(system: System, landscape: Landscape) -> list[np.ndarray]:
     """Return groups of running states to drain: one state for each well, then one of each closed class with none."""
     chain = system.chain
@@ -40,10 +60,7 @@ def pins(system: System, landscape: Landscape) -> list[np.ndarray]:
     closed, labels = closed_classes(chain), chain.classes[1]
     closed[labels[wells]] = False
     if closed.any():
-        members = np.flatnonzero(closed[labels])
-        centre = landscape.wells[0].centre if landscape.wells else landscape.path[:, -1]
-        members = members[np.argsort(np.abs(states[:, members].T - centre).sum(axis=1), kind="stable")]
-        groups.append(members[np.unique(labels[members], return_index=True)[1]])
+        groups.append(_central(states, labels, np.flatnonzero(closed[labels]), landscape))
     return groups
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...grids.lattice import Dynamics
 from . import scan
-from .flow import PATH_PACE, SEED_PACE, follow, linearise
+from .flow import PATH_PACE, SEED_PACE, Flow, follow, linearise
 from .landscape import Fate, Landscape, Well
 from .setting import Setting
 from .thresholds import FAR, thresholds
@@ -33,8 +33,8 @@ def survey(setting: Setting) -> Landscape:
     distant = (flow.points.max(axis=0) > DISTANT) & ~flow.stopped
     fate, runaway = Fate.RETURNS, None
     if distant.any() and not is_finite(setting, lower, upper):
-        fate, runaway = _fate(dynamics, seeds[:, distant], flow.points[:, distant])
-    wells = _wells(dynamics, flow.points[:, ~distant & ~flow.stopped])
+        fate, runaway = _fate(dynamics, start, seeds[:, distant], flow.points[:, distant])
+    wells = _wells(dynamics, flow)
     generic = max(wells, key=lambda well: well.centre.min()).centre if wells else start
     return Landscape(
         lower,
@@ -108,34 +108,74 @@ def _seeds(
     return np.unique(seeds[:, dynamics.allows(seeds)], axis=1)
 
 
-def _fate(dynamics: Dynamics, seeds: np.ndarray, points: np.ndarray) -> tuple[Fate, np.ndarray | None]:
+def _fate(
+    dynamics: Dynamics, start: np.ndarray, seeds: np.ndarray, points: np.ndarray
+) -> tuple[Fate, np.ndarray | None]:
     """Judge the points that did not come back, and name the smallest seed that ran off, if any did."""
     gone = points.max(axis=0) > 10 * FAR
     if gone.any():
+        gone[gone] = ~_recalled(dynamics, start, points[:, gone])
+        if not gone.any():
+            return Fate.UNKNOWN, None
         return Fate.ESCAPES, seeds[:, gone][:, seeds[:, gone].sum(axis=0).argmin()]
     far = (points > DISTANT).T
-    drift, _, rates = linearise(dynamics, points)
-    noise = np.sum(far * (rates @ np.square(dynamics.jumps)), axis=1)
+    drift, jacobians, rates = linearise(dynamics, points)
+    noises = rates @ np.square(dynamics.jumps)
+    noise = np.sum(far * noises, axis=1)
     stirring = noise > 1e-6 * rates.max(axis=1, initial=0)
     if not stirring.any():
         return Fate.RETURNS, None
     # Rates that double with the counts and have no drift are those of a critical branching process.
     doubled = np.sum(far * (linearise(dynamics, 2 * points)[2] @ np.square(dynamics.jumps)), axis=1)
     critical = np.isclose(doubled, 2 * noise, rtol=1e-3) & (np.abs(drift * points.T).max(axis=1) < 0.1 * noise)
-    return Fate.LINGERS if critical[stirring].all() else Fate.UNKNOWN, None
+    # With two such directions, either may end the process, and the mean time can be finite.
+    active = (noises > 0)[:, :, None] & (noises > 0)[:, None, :]
+    scales = noise / np.maximum(points.max(axis=0), 1)
+    ranks = np.linalg.matrix_rank(jacobians * active, tol=1e-6 * scales)
+    single = (noises > 0).sum(axis=1) - ranks == 1
+    return Fate.LINGERS if critical[stirring].all() and single[stirring].any() else Fate.UNKNOWN, None
 
 
-def _wells(dynamics: Dynamics, points: np.ndarray) -> list[Well]:
-    """Return the distinct resting points at which something still happens."""
-    states = np.rint(points)
+def _recalled(dynamics: Dynamics, start: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Mark the runaways that a few more of some scarce species would bring back, which the flow alone cannot see."""
+    states = np.ceil(points / np.where(points > DISTANT, 1e6, 1))
+    gains = (dynamics.jumps.T > 0) @ (dynamics.free_rates(states, dynamics.now, check=False) > 0)
+    kicked = states + 3 * (gains & (states < 10) & np.isinf(dynamics.network.upper)[:, None])
+    recalled = (kicked != states).any(axis=0)
+    if recalled.any():
+        flow = follow(dynamics, start, kicked[:, recalled])
+        fallen = (flow.least < kicked[:, recalled] / 2) | (points[:, recalled] <= DISTANT)
+        recalled[recalled] = flow.stopped | fallen.all(axis=0)
+    return recalled
+
+
+def _wells(dynamics: Dynamics, flow: Flow) -> list[Well]:
+    """Return the distinct places where the flow stays and something still happens.
+
+    A line of equilibria has no end, so of the points that rest on one only the start's own is kept.
+    """
+    points = flow.points
     active = dynamics.free_rates(np.ceil(points - 1e-3), dynamics.now, check=False).any(axis=0)
-    points = points[:, active & dynamics.allows(np.floor(points)) & (states.max(axis=0) < DISTANT)]
+    left = active & dynamics.allows(np.floor(points)) & (points.max(axis=0) < DISTANT) & ~flow.stopped
+    left[1:] &= (flow.resting | flow.circling)[1:]
     wells: list[Well] = []
-    while points.shape[1] and len(wells) < MOST_WELLS:
-        centre = points[:, 0]
-        wells.append(Well.at(dynamics, centre))
-        points = points[:, (np.abs(points.T - centre) > 1 + 0.5 * np.sqrt(centre)).any(axis=1)]
+    while left.any() and len(wells) < MOST_WELLS:
+        index = int(left.argmax())
+        centre = points[:, index]
+        well = Well.at(dynamics, centre) if flow.resting[index] else Well(centre, None)
+        cornered = not dynamics.allows(np.ceil(centre[:, None]) + np.diag(dynamics.jumps.any(axis=0))).all()
+        if well.covariance is not None or index == 0 or cornered or _turns(dynamics, centre, flow.circling[index]):
+            wells.append(well)
+        left &= (np.abs(points.T - centre) > 1 + 0.5 * np.sqrt(centre)).any(axis=1)
     return wells
+
+
+def _turns(dynamics: Dynamics, point: np.ndarray, circling: bool) -> bool:
+    """Return whether a point that keeps its size is on a cycle, and not merely too slow to have moved."""
+    if not circling:
+        return False
+    (drift,), _, (rates,) = linearise(dynamics, point[:, None])
+    return bool(np.abs(drift).sum() > 1e-3 * rates.sum())
 
 
 def _traps(dynamics: Dynamics, lower: np.ndarray, upper: np.ndarray, generic: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ from .setting import Setting
 class System:
     """Rates among the states of a lattice, with each state's label in `ends` and its probability in `start`.
 
-    Moves that would leave the lattice have the total rate `rim`. They lose the path if `leaky`, and otherwise do not
-    happen.
+    Moves that would leave the lattice have the total rate `rim`. They lose the path if `leaky`, lead back to a well
+    if `homing`, and otherwise do not happen.
     """
 
     space: StateSpace
@@ -28,6 +28,7 @@ class System:
     ends: np.ndarray
     start: np.ndarray
     leaky: bool = False
+    homing: bool = False
 
     @classmethod
     def on(cls, setting: Setting, lattice: Lattice) -> "System":

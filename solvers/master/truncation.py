@@ -1,6 +1,5 @@
 """The choice of a window for a steady question: solve whole if that is cheap, and otherwise grow until it is enough."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +9,15 @@ from ...models.errors import ModelError
 from ...models.jump import JumpProcess
 from ..progress import progress
 from ..request import Request
+from ..resources import OverBudget
 from .first_window import first_window, whole_space
-from .growth import Growth
+from .growth import PATIENCE, Growth
 from .landscape import Fate, Landscape
-from .probe import Probe
 from .question import Answer, Question, Solved
+from .rounds import Round
 from .setting import Setting
-from .structure import closed_off, lacks_a_way, nearest, pins
-from .survey import returning, survey
+from .structure import closed_off, homing, lacks_a_way, nearest
+from .survey import survey
 from .system import System
 from .timing import settled
 
@@ -26,6 +26,11 @@ MOST_ROUNDS = 40
 SEARCHES = 2
 # An answer with a larger error than this is not worth returning when the window can grow no further.
 USABLE = 0.1
+_UNSETTLED = (
+    "The answer does not settle as the window grows, and the process is not known to come back from large counts: the "
+    "answer may be infinite, or not exist. Bound the counts with a constraint or with before, fix a window with grid, "
+    "or use evolve or survival."
+)
 
 
 def solve(request: Request, question: Question[Answer]) -> Solved[Answer]:
@@ -62,33 +67,12 @@ def fixed_states(setting: Setting, window: Window) -> Lattice:
     return setting.states_in(window)
 
 
-def _measured(
-    setting: Setting, question: Question[Answer], system: System, landscape: Landscape
-) -> tuple[System, Probe | None, np.ndarray]:
-    """Return the system to solve, its probe, and the log of the error due to each state of its rim."""
-    core = question.core(system, landscape)
-    if core is None or not core.rim.any():
-        return system if core is None else core, None, np.zeros(0)
-    probe = Probe(core, pins(core, landscape), setting.request.memory)
-    if not core.leaky:
-        return core, probe, probe.log_shares(question.from_start or core.whole.classes[0] > 1)
-    rim = core.states.compress(core.rim > 0, axis=1)
-    return core, probe, probe.log_escape_shares(returning(setting, rim), 2 * math.log(2 * max(core.lattice.shape)))
-
-
-def _total(log_shares: np.ndarray) -> float:
-    return float(np.exp(np.clip(log_shares, -700, 30)).sum(where=log_shares > -700))
-
-
 def _on_fixed_window(setting: Setting, question: Question[Answer], system: System) -> Solved[Answer]:
     landscape = survey(setting)
     question.check(setting, landscape)
     whole = closed_off(system, landscape)
-    system, probe, shares = _measured(setting, question, whole, landscape)
-    answer = question.solve(system, probe)
-    if probe is not None:
-        shares = np.maximum(shares, question.log_shares(answer, probe))
-    solved = Solved(system, answer, min(_total(shares), 2.0), probe, landscape)
+    solved = Round(question, whole, setting, landscape).solve()
+    solved.error = min(solved.error, 2.0)
     for well in landscape.wells:
         if well.covariance is not None and well.log_weight > -40 and nearest(whole.states, well.centre) is None:
             solved.error = 2.0
@@ -107,9 +91,10 @@ def _on_fixed_window(setting: Setting, question: Question[Answer], system: Syste
 def _on_growing_window(setting: Setting, question: Question[Answer]) -> Solved[Answer]:
     landscape, tol = survey(setting), setting.request.tol
     setting, lattice = _first_states(setting, question, landscape)
-    growth, searches = Growth(setting), 0
-    with progress(None, "window") as advance:
-        for round_ in range(MOST_ROUNDS):
+    growth, searches, sends_home = Growth(setting), 0, False
+    last: Round[Answer] | None = None
+    with progress(None, "Window") as advance:
+        for count in range(MOST_ROUNDS):
             system = System.on(setting, lattice)
             if not system.rim.any():
                 return Solved(system, question.solve(system, None))
@@ -120,21 +105,34 @@ def _on_growing_window(setting: Setting, question: Question[Answer]) -> Solved[A
                 if (wider := growth.everywhere(lattice, system)) is not None:
                     lattice = wider
                     continue
-            system, probe, shares = _measured(setting, question, system, landscape)
-            answer = question.solve(system, probe) if _total(shares) <= tol / 2 else None
-            if answer is not None and probe is not None:
-                shares = np.maximum(shares, question.log_shares(answer, probe))
-            error = _total(shares)
-            if error <= tol / 2 or round_ == MOST_ROUNDS - 1 or (wider := growth.at(lattice, system, shares)) is None:
+            try:
+                this = Round(question, homing(system, landscape) if sends_home else system, setting, landscape)
+            except OverBudget:
+                if last is None or last.error > USABLE:
+                    raise
                 break
-            lattice, probe, answer = wider, None, None
+            if this.error <= tol / 2 or (growth.power is not None and this.error < USABLE):
+                this.solve()
+            growth.note(lattice, this.log_shares)
+            if growth.worsening and not (sends_home or system.leaky):
+                growth, sends_home = Growth(setting), True
+                continue
+            if last is not None and growth.power is not None:
+                this.compare(last, growth.power)
+            last = this
+            if this.error > USABLE and landscape.fate is not Fate.RETURNS and lattice.size > PATIENCE and count > 3:
+                raise ModelError(_UNSETTLED)
+            if this.error <= tol / 2 or (wider := growth.at(lattice, this.system, this.log_shares, this.error)) is None:
+                break
+            lattice, last.probe = wider, None  # its factors would double the memory of the next round
             advance(1)
-    if error > max(USABLE, tol):
+    if last is None or last.error > max(USABLE, tol):
         setting.refuse(growth.wanted)
-    solved = Solved(system, question.solve(system, probe) if answer is None else answer, error, probe, landscape)
-    if error > tol:
+    solved = last.solve()
+    if solved.error > tol:
         solved.cautions.append(
-            f"The window stopped at {lattice.size:,} states, since one that meets tol would not fit the memory budget."
+            f"The window stopped at {solved.system.lattice.size:,} states, since one that meets tol would not fit the "
+            "memory budget."
         )
     return solved
 
