@@ -15,6 +15,7 @@ WHOLE = {1: 2_000_000, 2: 600_000, 3: 60_000}
 WHOLE_BEYOND = 30_000
 BOX = {1: math.inf, 2: 60_000, 3: 10_000}
 MOST_HUBS = 6
+SAMPLE = 20_000
 # On a line states cost next to nothing, and spare ones save a second round.
 LINE_MARGIN = 200
 _WITHIN_REACH = int(np.searchsorted(DISTANCES, WHOLE[1]))
@@ -93,7 +94,21 @@ def first_window(setting: Setting, landscape: Landscape, from_start: bool) -> Wi
             kept[rest[_in_corridor(points[moving], widths, *np.array(ends)[:, moving])]] = True
         return kept
 
-    return Window(lower, upper, keep)
+    return _within_budget(setting, Window(lower, upper, keep), count)
+
+
+def _within_budget(setting: Setting, window: Window, moving: int) -> Window:
+    """Refuse, from a sample, a window that it would take long to find too large."""
+    sides = window.upper - window.lower + 1
+    # Rates that vanish may confine the process to a corner of the window, but seldom to less than a simplex.
+    most = setting.limit * math.factorial(moving)
+    if np.prod(sides) > most:
+        points = np.floor(window.lower + sides * np.random.default_rng(0).random((SAMPLE, len(sides)))).T
+        found = np.count_nonzero(window.contains(points.astype(np.int64)) & setting.dynamics.allows(points))
+        strides = np.maximum(np.gcd.reduce(setting.dynamics.jumps, axis=0), 1)
+        if found > 5 and (count := np.prod(sides / strides) * found / SAMPLE) > most:
+            setting.refuse(count)
+    return window
 
 
 def _affordable_wells(setting: Setting, landscape: Landscape, depth: float) -> list[Well]:

@@ -40,10 +40,11 @@ def relaxation_modes(request: Request) -> Draft:
         still = int(closed_classes(system.chain).sum())
         # Modes are found by their distance from zero, and one that oscillates may be slow although it is further out.
         spare = count + 4 if (system.chain.dimension or 0) > 1 else 0
-        modes, kept = (
-            chains.slow_modes(system.chain, still + count + spare, request.memory),
-            slice(still, still + count),
-        )
+        modes = chains.slow_modes(system.chain, still + count + spare, request.memory)
+        kept = slice(still, still + count)
+        if spare and modes.error > request.tol / 2:  # the spare ones, which are the least accurate, count towards it
+            needed = np.count_nonzero(np.abs(modes.rates) <= 1.001 * np.abs(modes.rates[kept]).max(initial=0))
+            modes = chains.slow_modes(system.chain, needed, request.memory)
         return system, chains.Modes(modes.rates[kept], modes.left[kept], modes.right[kept], modes.error)
 
     solved, (system, modes) = compared(request, compute, lambda one, other: _distance(one[1].rates, other[1].rates))

@@ -1,0 +1,45 @@
+"""Steady questions about rates that change with time."""
+
+import math
+
+import pytest
+from pytest import approx
+
+import yaglom as yg
+
+
+def test_the_time_spans_a_change_of_rate():
+    time = yg.extinction_time(yg.JumpProcess(["X -> ; where(t < 1, 1, 3)*X"], initial={"X": 1}))
+    alive = math.exp(-1)
+    mean, second = 1 - 2 * alive / 3, 2 - 4 * alive + 2 * alive * (1 / 3 + 1 / 9)
+    assert (time.mean_time.item(), time.std_time.item()) == approx((mean, math.sqrt(second - mean**2)), rel=1e-10)
+
+
+def test_a_rate_that_stops_leaves_some_paths_short_of_the_end():
+    model = yg.JumpProcess(["X -> ; (t < 2)*X"], initial={"X": 1})
+    chance = 1 - math.exp(-2)
+    assert yg.extinction_probability(model, until="X == 0").extinction_probability.item() == approx(chance, rel=1e-10)
+    assert yg.extinction_time(model, until="X == 0").mean_time == math.inf
+    given = yg.extinction_time(model, until="X == 0", conditional=True)
+    assert given.mean_time.item() == approx((1 - 3 * math.exp(-2)) / chance, rel=1e-10)
+
+
+def test_an_intervention_that_starts_growth():
+    model = yg.birth_death("b*n", "n", {"b": 0}, initial=3, interventions=[yg.Intervention(at=1, set={"b": 4})])
+    exact = (1 - 0.75 * math.exp(-1)) ** 3
+    assert yg.extinction_probability(model).extinction_probability.item() == approx(exact, rel=1e-9)
+
+
+def test_long_run_laws_follow_the_last_rates():
+    arrivals = yg.birth_death("min(t, 7)", "n", initial=0)
+    assert yg.stationary(arrivals).expectation.item() == approx(7, rel=1e-9)
+    eased = yg.birth_death("b*n", "n", {"b": 1.5}, initial=3, interventions=[yg.Intervention(at=1, set={"b": 0.6})])
+    assert yg.quasi_stationary(eased).decay_rate.item() == approx(0.4, rel=1e-8)
+
+
+@pytest.mark.parametrize("rate", ["2 + sin(t)", "1 + exp(-t)", "1 + (mod(t, 1) < 0.5)"])
+def test_rates_that_never_settle_are_refused(rate):
+    model = yg.birth_death(0, f"({rate})*n", initial=3)
+    for question in (yg.extinction_time, yg.stationary, yg.generator):
+        with pytest.raises(yg.ModelError, match="evolve or survival"):
+            question(model)
