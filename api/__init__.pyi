@@ -31,5 +31,6 @@ from .solvers.questions.survival import survival as survival
 from .sweeps import sweep as sweep
 from .validation.compare import compare as compare
 from .validation.convergence import convergence as convergence
+from .validation.report import write_report as write_report
 
 __version__: str

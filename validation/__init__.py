@@ -1,4 +1,4 @@
-"""Closed forms to test against. Cross-validation, convergence studies and the report live in the submodules."""
+"""Closed forms to test against. `checks.validate` holds every method to them."""
 
 from .closed_forms.genetics import kimura_absorption_time, kimura_fixation_probability, kimura_fixation_time
 from .closed_forms.linear import (

@@ -39,10 +39,14 @@ def answer_panels(result: xr.Dataset) -> list[Panel]:
     return panels
 
 
-def number_text(result: xr.Dataset, name: str) -> str:
-    """Write a scalar to four digits, from its logarithm if it is out of a double's range."""
+def number_text(result: xr.Dataset, name: str, digits: int = 4) -> str:
+    """Write a scalar, from its logarithm if it is out of a double's range."""
     log = float(result.get(f"log10_{name}", 0))
-    return f"{10 ** (log % 1):.4g}e{log // 1:+.0f}" if 300 < abs(log) < np.inf else f"{float(result[name]):.4g}"
+    return (
+        f"{10 ** (log % 1):.{digits}g}e{log // 1:+.0f}"
+        if 300 < abs(log) < np.inf
+        else f"{float(result[name]):.{digits}g}"
+    )
 
 
 def _headed(axes: "Axes", result: xr.Dataset, name: str, panel: Panel) -> None:

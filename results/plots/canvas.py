@@ -103,6 +103,13 @@ def is_geometric(values: np.ndarray) -> bool:
     )
 
 
+def mark_values(axes: "Axes", values: np.ndarray) -> None:
+    """Put the ticks of a logarithmic x axis at the values themselves."""
+    shown = values[:: 1 + values.size // 9]
+    axes.set_xticks(shown, [f"{each:.6g}" for each in shown])
+    axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+
+
 def dots(count: int, k: int = 0) -> dict[str, Any]:
     """Mark the points of a curve that has few."""
     return {"marker": MARKERS[k % len(MARKERS)], "markersize": 4} if count <= 25 else {}

@@ -8,7 +8,20 @@ import xarray as xr
 
 from ..fields import field_names, law_name
 from .answers import answer_panels, number_text
-from .canvas import COLOURS, GREY, MARKERS, Panel, Series, along, caption, dots, finish, method_style, remark
+from .canvas import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    Panel,
+    Series,
+    along,
+    caption,
+    dots,
+    finish,
+    mark_values,
+    method_style,
+    remark,
+)
 from .courses import course_panels
 from .laws import law_panels
 from .maps import by_state_panels, field_panels
@@ -91,9 +104,7 @@ def _draw_scaling(axes: "Axes", result: xr.Dataset, size: str, name: str) -> Non
         axes.plot(values[size], values, label=label, **each.style, **dots(values.size, k))
         if logarithmic:
             axes.set(xscale="log", yscale="log")
-            axes.set_xticks(values[size].values[:: 1 + values.size // 8], minor=False)
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+            mark_values(axes, values[size].values)
     if not axes.lines:
         remark(axes, "No method has such an error.")
     finish(axes, size, _SHORT.get(name) or caption(result[name]))

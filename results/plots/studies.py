@@ -17,6 +17,7 @@ from .canvas import (
     dots,
     finish,
     is_geometric,
+    mark_values,
     remark,
     text,
 )
@@ -39,7 +40,11 @@ def _draw_errors(axes: "Axes", result: xr.Dataset, against: str) -> None:
         remark(axes, "The error is zero on every level.")
     else:
         axes.set(xscale="linear" if geometric else "log", yscale="log")
-        axes.plot(x[known], errors[known], "o-", color=COLOURS[0], label="measured")
+        axes.plot(x[known], errors[known], "o" if against == "seconds" else "o-", color=COLOURS[0], label="measured")
+        if against == "seconds":
+            axes.set_xlim(x.min() / 3.5, x.max() * 3.5)
+            for level, point in zip(result["resolution"].values[known], np.c_[x, errors][known], strict=True):
+                axes.annotate(f"{level:.4g}", point, (6, 0), textcoords="offset points", fontsize="small", va="center")
         if (doubtful := known & (result["status"].values != "asymptotic")).any():
             label = " or ".join(dict.fromkeys(result["status"].values[doubtful]))
             axes.plot(x[doubtful], errors[doubtful], "o", color=COLOURS[0], markerfacecolor="white", label=label)
@@ -49,8 +54,9 @@ def _draw_errors(axes: "Axes", result: xr.Dataset, against: str) -> None:
             axes.plot(x[stated], estimates[stated], "s:", color=COLOURS[1], markersize=4, label="solver's estimate")
         if not geometric:
             _draw_slopes(axes, result, x[known], errors[known])
-        axes.set_xticks(x[:: 1 + x.size // 9], [f"{each:.4g}" for each in x[:: 1 + x.size // 9]])
-        axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+            mark_values(axes, x)
+        else:
+            axes.locator_params(axis="x", integer=True)
     finish(axes, caption(result[against]), caption(result["error"]))
 
 

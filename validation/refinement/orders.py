@@ -1,0 +1,75 @@
+"""Observed orders, Richardson extrapolation, and which levels can be believed."""
+
+import numpy as np
+
+ASYMPTOTIC, UNSETTLED, ROUND_OFF, UNKNOWN = "asymptotic", "not asymptotic", "round-off", "too few levels"
+
+NOISE = 2e-13  # an error this small is rounding, whatever its trend
+_PLATEAU = 1e-9  # below this, an error that stops falling has met the rounding of a large system
+_SLOWEST = 0.2  # extrapolating with a lower order would magnify noise more than it removes error
+
+
+def from_errors(resolutions: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the order between each level and the one before, from errors against an exact solution."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        orders = -np.diff(np.log(errors)) / np.diff(np.log(resolutions))
+    return np.concatenate([[np.nan], np.where(np.isfinite(orders), orders, np.nan)])
+
+
+def from_changes(resolutions: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Return the order at each level from the changes over it and the two before. The steps may be uneven."""
+    from scipy.optimize import brentq
+
+    def mismatch(order: float, earlier: float, later: float, log_ratio: float) -> float:
+        return order * earlier + np.log(np.expm1(-order * earlier) / np.expm1(-order * later)) - log_ratio
+
+    orders, steps = np.full(len(resolutions), np.nan), np.diff(np.log(resolutions))
+    for k in range(1, len(changes)):
+        if 0 < changes[k - 1] < np.inf and 0 < changes[k] < np.inf:
+            known = (steps[k - 1], steps[k], np.log(changes[k - 1] / changes[k]))
+            low, high = -30.1 / steps.max(), 600 / steps.max()
+            if mismatch(low, *known) < 0 < mismatch(high, *known):
+                orders[k + 1] = brentq(mismatch, low, high, args=known)
+    return orders
+
+
+def extrapolate(resolutions: np.ndarray, values: np.ndarray, orders: np.ndarray) -> np.ndarray:
+    """Extrapolate each level with the one before. A level with no usable order is returned as it is."""
+    limits = values.copy()
+    for k in np.flatnonzero(orders[1:] > _SLOWEST) + 1:
+        gain = np.expm1(min(orders[k] * np.log(resolutions[k] / resolutions[k - 1]), 600))
+        with np.errstate(invalid="ignore"):  # a value that is infinite on both levels stays so
+            limits[k] += np.nan_to_num(values[k] - values[k - 1], posinf=0, neginf=0) / gain
+    return limits
+
+
+def at_round_off(errors: np.ndarray) -> np.ndarray:
+    """Say which of a sequence of errors, or of changes, is rounding."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shrink = np.concatenate([[np.nan], errors[1:] / errors[:-1]])
+    stalled = (shrink > 1 / 1.5) | (shrink > 30 * np.roll(shrink, 1))
+    return (errors < NOISE) | (np.logical_or.accumulate(stalled & (errors < _PLATEAU)) & (errors < 100 * _PLATEAU))
+
+
+def statuses(orders: np.ndarray, rounding: np.ndarray, expected: float | None, geometric: bool) -> list[str]:
+    """Flag each level.
+
+    A level is asymptotic if its order is steady: close to a neighbour's, or to the method's own. Convergence in
+    degree or window is geometric, so there the order need only be positive and not falling.
+    """
+    usable = np.where(rounding, np.nan, orders)
+    padded = np.concatenate([[np.nan], usable, [np.nan]])
+    slack = np.maximum(0.1 * usable, 0.1)
+    if geometric:
+        steady = ~(usable < padded[:-2] * 0.7)
+    else:
+        others = np.stack([padded[:-2], padded[2:], np.full(usable.shape, expected or np.nan)])
+        steady = (abs(others - usable) <= slack).any(axis=0)
+    flags = np.where(steady & (usable > _SLOWEST), ASYMPTOTIC, UNSETTLED).astype(object)
+    known = np.flatnonzero(np.isfinite(usable))
+    if not known.size or (known.size == 1 and flags[known[0]] == UNSETTLED and usable[known[0]] > _SLOWEST):
+        flags[:] = UNKNOWN
+    else:
+        flags[: known[0]] = flags[known[0]]  # the first order rests on these levels too
+    flags[rounding] = ROUND_OFF
+    return list(flags)
