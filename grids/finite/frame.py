@@ -11,6 +11,8 @@ from .selling import plain_directions
 from .transfer import nearest
 from .walls import Plane, Wall, pull_inside
 
+_RINGS = ([0, 1], [0, 5, 1, 3, 2, 4])  # by dimension, the arms in order around a node
+
 
 class Frame:
     """Nodes by whole-number index (d, ...), which may lie up to twice `reach` steps outside the grid.
@@ -93,10 +95,8 @@ class Frame:
         """
         arms, volume = np.ones((2, *directions.shape[1:])), np.ones(index.shape[1])
         edge = np.flatnonzero(self.touching(index, walls))
-        index, directions = index[:, edge], directions[..., edge]
-        steps = np.concatenate([directions, -directions], 1)
-        ring = [0, 1] if len(index) == 1 else [0, 5, 1, 3, 2, 4]
-        centre, ends = self.position(index), self.position(index[:, None] + steps[:, ring])
+        ring = _RINGS[len(index) - 1]
+        centre, ends = self._star(index[:, edge], directions[..., edge])
         slanted = [wall for wall in walls if wall.axis is None]
         groups = [[wall] for wall in walls if wall.axis is not None] + [slanted] * bool(slanted)
         pieces = np.ones(ends.shape[1:])
@@ -113,6 +113,40 @@ class Frame:
         arms.reshape(len(ring), -1)[np.ix_(ring, edge)] = sides
         volume[edge] *= pieces.any(0)
         return arms, volume
+
+    def _star(self, index: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nodes (d, m), and the ends of their arms (d, 2 k, m) in order around them."""
+        steps = np.concatenate([directions, -directions], 1)[:, _RINGS[len(index) - 1]]
+        return self.position(index), self.position(index[:, None] + steps)
+
+    def surface(self, index: np.ndarray, directions: np.ndarray, wall: Wall) -> tuple[np.ndarray, ...]:
+        """Return a rule for the integral over a wall of a function times each node's hat: nodes, points and weights.
+
+        The hats are those of `shares`, so that a flux through the wall reaches the nodes as the arms expect.
+        """
+        if len(index) == 1:
+            nodes = np.flatnonzero(wall.height(self.position(index)) == 0)
+            return nodes, self.position(index[:, nodes]), np.ones(nodes.size)
+        edge = np.flatnonzero(self.touching(index, [wall]))
+        centre, ends = self._star(index[:, edge], directions[..., edge])
+        corners = np.stack(np.broadcast_arrays(centre[:, None], ends, np.roll(ends, -1, 1)), 1)
+        below = wall.height(corners) < 0
+        piece, node = np.nonzero(below.any(0) & ~below.all(0))
+        corners, below = corners[:, :, piece, node], below[:, piece, node]
+        # The wall crosses the two sides that meet at the corner which is alone on its side.
+        order = ((below != (below.sum(0) > 1)).argmax(0) + np.arange(3)[:, None]) % 3
+        corners = np.take_along_axis(corners, order[None], 1)
+        heights = wall.height(corners)
+        along = heights[0] / (heights[0] - heights[1:])
+        crossings = corners[:, :1] + along * (corners[:, 1:] - corners[:, :1])
+        hats = (order[0] == 0) * (1 - along) + (order[1:] == 0) * along
+        weights = np.hypot(*(crossings[:, 1] - crossings[:, 0])) * hats / 2
+        for other in self.walls:
+            if other is not wall:
+                low, high = np.sort(other.height(crossings), axis=0)
+                weights *= np.where(high <= 0, 1.0, np.maximum(-low, 0) / np.maximum(high - low, 1e-300))
+        used = weights > 0
+        return np.broadcast_to(edge[node], used.shape)[used], self.inside(crossings[:, used]), weights[used]
 
     @cached_property
     def volumes(self) -> np.ndarray:

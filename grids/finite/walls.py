@@ -44,15 +44,6 @@ class Plane:
         depth = self.height(inside)
         return depth / (depth - self.height(beyond))
 
-    def quadrature(self, nodes: Sequence[np.ndarray], ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return points (d, m) and lengths (m,) along the wall between its `ends` (d, 2): two in each cell."""
-        if len(nodes) == 1:
-            return ends[:, :1], np.ones(1)
-        origin, span = ends[:, 0], ends[:, 1] - ends[:, 0]
-        marks = [(x - o) / s for x, o, s in zip(nodes, origin, span, strict=True) if s != 0]
-        along, lengths = _halves(np.clip(np.concatenate(marks), 0, 1))
-        return origin[:, None] + span[:, None] * along, lengths * np.hypot(*span)
-
     def cuts(self) -> np.ndarray:
         """Return the rows (normal..., offset) that outline the wall within its bounding box."""
         return np.append(self.normal, self.offset)[None][: self.axis is None]
@@ -80,12 +71,6 @@ class Circle:
         along, square, room = (offsets * step).sum(0), (step**2).sum(0), self.radius**2 - (offsets**2).sum(0)
         return np.minimum((np.sqrt(along**2 + square * room) - along) / square, 1)
 
-    def quadrature(self, nodes: Sequence[np.ndarray], ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, y = (np.clip((axis - c) / self.radius, -1, 1) for axis, c in zip(nodes, self.centre, strict=True))
-        marks = np.concatenate([np.arccos(x), -np.arccos(x), np.arcsin(y), np.pi - np.arcsin(y)]) % (2 * np.pi)
-        angles, lengths = _halves(np.append(marks, [0, 2 * np.pi]))
-        return self.centre[:, None] + self.radius * np.stack([np.cos(angles), np.sin(angles)]), lengths * self.radius
-
     def cuts(self) -> np.ndarray:
         angles = np.arange(_TANGENTS) * (2 * np.pi / _TANGENTS)
         normals = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -93,13 +78,6 @@ class Circle:
 
 
 Wall = Plane | Circle
-
-
-def _halves(marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the middles and the lengths of both halves of each interval between the marks."""
-    ends = np.unique(marks)
-    step = np.diff(ends)
-    return np.concatenate([ends[:-1] + step / 4, ends[1:] - step / 4]), np.tile(step / 2, 2)
 
 
 def walls_of(domain: Domain) -> list[Wall]:

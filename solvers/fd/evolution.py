@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ...grids.finite.transfer import nearest
 from ...models.expressions import breakpoints
 from ..chains import Chain
 from ..continuum.problem import KILLING, Density, Problem
 from ..continuum.solutions import Evolution
 from ..stepping import System, integrate, propagate
 from .densities import DensityQuestion, l1, scaled_to
+from .deposits import departures, on_walls
 from .grading import Guides
 from .levels import Level
 from .paths import ways_out
@@ -20,6 +20,7 @@ from .scheme import Scheme
 from .start import Start, initial_density, place
 
 TIME_SHARE = 0.02  # of the tolerance, for the time steps, whose error extrapolation enlarges
+_PARTS = (400, 40)  # by dimension
 _GUIDES = 8  # the most output times that shape the grid
 
 
@@ -108,40 +109,18 @@ class _Forward(DensityQuestion):
             )
         killed = self.deposits and KILLING in problem.exits
         spread = killed or (self.deposits and len(problem.variables) > 1)
-        tracked = spread and problem.time_dependent and not self.signed
-        run = self._run(scheme, start, self.times, TIME_SHARE * problem.tol, spread and not tracked)
-        left = self._left(scheme, start, run.occupation) if spread else None
-        masses = np.concatenate([run.laws, left[1]]) if killed and left else run.laws
-        numbers = np.column_stack([run.survival, run.absorbed, run.flux])
-        return Level(scheme, self.density(scheme, masses), numbers, run.error, (start, left and left[0]))
-
-    def _left(self, scheme: Scheme, start: Start, occupation: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mass (T, m) that has left each state through the walls, and by killing."""
-        killing = np.array([name == KILLING for name in self.problem.exits])
-        kinds = np.column_stack([~killing, killing]).astype(float)
-        if occupation is not None:
-            rates = scheme.chain(self.times[-1] / 2).exits @ kinds
-            return occupation * rates[:, 0], occupation * rates[:, 1]
-
-        # When the rates change, the time spent in a state does not tell what left it, so that is given a state.
-        size = scheme.size
-        walls = [wall for wall in scheme.frame.walls if wall.name in self.problem.exits]
-        near = np.flatnonzero(scheme.frame.touching(scheme.index, walls))
-        origins = np.concatenate([near, np.arange(size * killing.any())])
-        kind = (np.arange(origins.size) >= near.size).astype(int)
-
-        def tracking(t: float) -> Chain:
-            chain = scheme.chain(t)
-            entries = ((chain.exits @ kinds)[origins, kind], (origins, np.arange(origins.size)))
-            rates = sp.hstack([chain.rates, sp.csr_array(entries, shape=(size, origins.size))], format="csr")
-            rates.resize(size + origins.size, size + origins.size)
-            return Chain(sp.csr_array(rates), np.zeros((size + origins.size, 0)))
-
-        first = np.append(start.masses, np.zeros(origins.size))
-        laws = propagate(tracking, first, self.times, TIME_SHARE * self.problem.tol, self.breaks).laws
-        left = np.zeros((2, self.times.size, size))
-        left[kind, :, origins] = laws[:, size:].T
-        return left[0], left[1]
+        times = self.times
+        if spread and problem.time_dependent:  # where mass leaves then depends on when, so the outputs are subdivided
+            parts = np.linspace(0, times[-1], _PARTS[len(problem.variables) - 1] + 1)[1:]
+            times = np.union1d(times, [*parts, *self.breaks])
+        run = self._run(scheme, start, times, TIME_SHARE * problem.tol, spread)
+        rows = np.searchsorted(times, self.times)
+        masses, walls = run.laws[rows], None
+        if spread and run.occupation is not None:
+            walls, dead = departures(scheme, times, run.occupation)
+            masses, walls = np.concatenate([masses, dead[rows[: rows.size * killed]]]), walls[rows]
+        numbers = np.column_stack([run.survival, run.absorbed, run.flux])[rows]
+        return Level(scheme, self.density(scheme, masses), numbers, run.error, (start, walls))
 
     def guides(self, scheme: Scheme) -> Guides:
         start = place(scheme)
@@ -150,7 +129,7 @@ class _Forward(DensityQuestion):
             last = self.times.size - 1
             picks = np.append(np.linspace(0, last, _GUIDES // 2 + 1), np.geomspace(1, last + 1, _GUIDES // 2) - 1)
             run = self._run(
-                scheme, start, self.times[np.unique(picks.round().astype(int))], min(1e-4, self.problem.tol), True
+                scheme, start, self.times[np.unique(picks.round().astype(int))], 1e-4 if self.varying else 1e-5, True
             )
             masses.append(run.laws[np.abs(run.laws).sum(1) > 0.1 * self.problem.tol])
             if run.occupation is not None:  # the way from one output to the next counts too
@@ -195,15 +174,7 @@ class _Forward(DensityQuestion):
         deposit = np.zeros(density.shape)
         if self.deposits and count:
             killed = absorbed[:, -1] * (KILLING in self.problem.exits)
-            if len(scheme.frame.axes) == 1:
-                for wall in scheme.frame.walls:
-                    if wall.name in self.problem.exits:
-                        end = -1 if wall.outward(np.zeros((1, 1))).item() > 0 else 0
-                        deposit[:, end] = absorbed[:, self.problem.exits.index(wall.name)]
-            else:
-                deposit = scaled_to(
-                    self._at_walls(scheme, left) + np.maximum(start.lost, 0), 1 + 0 * weights, absorbed.sum(1) - killed
-                )
+            deposit = on_walls(scheme, start, left, absorbed[:, : k - (KILLING in self.problem.exits)])
             if len(fields) > count:
                 deposit += scaled_to(fields[count:], weights, killed) * weights
         later = {"density": density, "survival": survival, "absorbed": absorbed, "flux": flux, "deposit": deposit}
@@ -218,20 +189,6 @@ class _Forward(DensityQuestion):
             "deposit": start.lost * gone,
         }
         return {name: np.concatenate([[first[name]] * self.zeros, later[name]]) for name in later}
-
-    def _at_walls(self, scheme: Scheme, left: np.ndarray) -> np.ndarray:
-        """Move the mass (T, m) that left the states to the nodes (T, n) where it met the walls."""
-        arms, frame = scheme.arms, scheme.frame
-        chain, rates = scheme.assemble(self.times[-1] / 2)
-        through = chain.exits @ np.array([name != KILLING for name in self.problem.exits], float)
-        partial = through - np.bincount(arms.leaving[2], rates, scheme.size)
-        own = np.flatnonzero(partial > 1e-9 * through)
-        states = np.append(arms.leaving[2], own)
-        shares = np.append(rates, partial[own]) / np.maximum(through[states], 1e-300)
-        nodes, weights = scheme.around(np.hstack([arms.hits, scheme.inside[:, own]]))
-        nodes = nearest(frame.within, frame.shape)[nodes]
-        entries = ((weights * shares).ravel(), (np.tile(states, len(nodes)), nodes.ravel()))
-        return left @ sp.csr_array(entries, shape=(scheme.size, frame.within.size))
 
 
 def _balanced(survival: np.ndarray, absorbed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

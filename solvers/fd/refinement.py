@@ -16,10 +16,11 @@ from ..progress import progress
 from ..resources import OverBudget
 from .features import Features
 from .grading import Guides, first_rulers, guided_rulers
-from .levels import Level, extrapolate, plain_error
+from .levels import Level, change, extrapolate, plain_error
 from .scheme import Scheme
 
 _TRIALS = 12
+_REACHES = (4, 10, 24)  # the bounds on the length of a stencil that are tried in turn; long ones are costly
 # By dimension, the most nodes for a steady problem, for one in time, and for one whose operator changes with time.
 _MOST_NODES = ((1_200_000, 140_000, 40_000), (700_000, 300_000, 80_000))
 
@@ -36,6 +37,7 @@ class Question(ABC):
         self.varying = problem.time_dependent or any("t" in each.names for each in extra)
         self.most_nodes = _MOST_NODES[len(problem.variables) - 1][0 if times is None else 1 + self.varying]
         self.rulers: list[Ruler] = []
+        self.reach = _REACHES[0] if self.features.cross else 1
 
     @abstractmethod
     def solve(self, scheme: Scheme) -> Level:
@@ -74,24 +76,42 @@ class Question(ABC):
         return level, {"space": scheme.frame.space, "error": float(error), "cautions": cautions, "settings": settings}
 
     def _scheme(self, axes: Sequence[Axis]) -> Scheme:
-        return Scheme(self.problem, axes, self.rows)
+        return Scheme(self.problem, axes, self.reach, self.rows)
+
+    def _lengthened(self, axes: Sequence[Axis]) -> tuple[Level, float]:
+        """Solve with stencils as long as the answer needs, and return the error that their bound still leaves.
+
+        A stencil that is too short adds noise, by the same amount on every grid, so refinement cannot reveal it.
+        """
+        level, gap = self.solve(self._scheme(axes)), 0.0
+        for reach in _REACHES[1:]:
+            if not level.scheme.clipped:
+                break
+            longer = self.solve(Scheme(self.problem, axes, reach, self.rows))
+            gap = self.distance(level, change(longer.fields, level.fields), change(longer.numbers, level.numbers))
+            if gap < self.problem.tol / 4:
+                return level, gap
+            level, self.reach = longer, reach
+        return level, gap * level.scheme.clipped
 
     def _fixed(self) -> tuple[Level, float, list[str]]:
         nodes = [
             crowded(axis.lower, axis.upper, int(given), self._powers(k)) if np.ndim(given) == 0 else np.asarray(given)
             for k, (axis, given) in enumerate(zip(self.features.axes, self.problem.grid or (), strict=True))
         ]
-        levels: list[Level] = []
-        while not levels or (len(levels) < 3 and min(x.size for x in nodes) > 4):
-            axes = [plain_axis(x, axis.periodic) for x, axis in zip(nodes, self.features.axes, strict=True)]
-            try:
-                levels.insert(0, self.solve(self._scheme(axes)))
-            except ModelError:
-                if not levels:
-                    raise
-                break  # a coarser grid may miss a narrow start altogether
+
+        def axes() -> list[Axis]:
+            return [plain_axis(x, axis.periodic) for x, axis in zip(nodes, self.features.axes, strict=True)]
+
+        level, bias = self._lengthened(axes())
+        levels = [level]
+        while len(levels) < 3 and min(x.size for x in nodes) > 4:
             nodes = [np.interp(np.linspace(0, x.size - 1, x.size // 2 + 1), np.arange(x.size), x) for x in nodes]
-        return levels[-1], plain_error(levels, self.distance), []
+            try:
+                levels.insert(0, self.solve(self._scheme(axes())))
+            except ModelError:  # a coarser grid may miss a narrow start altogether
+                break
+        return level, plain_error(levels, self.distance) + bias, []
 
     def _powers(self, k: int) -> tuple[float, float]:
         """Return how the nodes of a fixed grid crowd towards each end of an axis."""
@@ -125,16 +145,19 @@ class Question(ABC):
 
     def _refined(self) -> tuple[Level, float, list[str]]:
         self._shape_grid()
-        levels: list[Level] = []
-        error, tol, depth = np.inf, self.problem.tol, 0
+        second, bias = self._lengthened([ruler.axis(1) for ruler in self.rulers])
+        levels = [self.solve(self._scheme([ruler.axis(0) for ruler in self.rulers])), second]
+        best, error, tol, depth = second, np.inf, self.problem.tol, 2
+        most = self.most_nodes * min(1, _REACHES[0] / self.reach)
         remedy = 'Loosen tol, or try method="fem".'
+        bias += self.features.unresolved
+        if self.features.unresolved > tol / 2:
+            remedy = "The solution is too singular at an end for floats. Shift the variable so that this end is at 0."
         with progress(None, "Refining the grid") as advance:
-            while error > tol and (depth < 3 or self._nodes(depth) <= self.most_nodes):
+            while error > max(tol - bias, bias / 4) and (depth < 3 or self._nodes(depth) <= most):
                 try:
                     levels = [*levels[-3:], self.solve(self._scheme([ruler.axis(depth) for ruler in self.rulers]))]
                 except OverBudget:
-                    if not levels:
-                        raise
                     remedy = "The next grid is over the memory budget. Raise memory, or loosen tol."
                     break
                 best, error = extrapolate(levels, self.distance, self.features.powers)
@@ -143,9 +166,7 @@ class Question(ABC):
                     break
                 depth += 1
                 advance(1)
-        if error <= tol < error + self.features.unresolved:
-            remedy = "The solution is too singular at an end for floats. Shift the variable so that this end is at 0."
-        error += self.features.unresolved
+        error += bias
         cells = " x ".join(str(n - 1) for n in best.scheme.frame.shape)
         caution = f"Finite differences stopped at {cells} cells with an estimated error of {error:.2g}. {remedy}"
         return best, error, [caution] if error > tol else []

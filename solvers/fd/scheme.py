@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ...grids.finite.frame import Frame
 from ...grids.finite.selling import decompose, splitter
 from ...grids.finite.transfer import corners
-from ...grids.finite.walls import Wall, ends_of, walls_of
+from ...grids.finite.walls import Wall, walls_of
 from ...grids.tensor import Axis
 from ...models.errors import ModelError
 from ...models.state_space import point_text
@@ -26,18 +26,15 @@ Field = Callable[[np.ndarray], np.ndarray]
 class Scheme:
     """The chain's states are the nodes off the absorbing walls, and those just beyond the other walls."""
 
-    def __init__(self, problem: Problem, axes: Sequence[Axis], rows: int = 1) -> None:
-        """`rows` is the number of fields that will be kept on the grid."""
+    def __init__(self, problem: Problem, axes: Sequence[Axis], reach: int, rows: int) -> None:
+        """`reach` bounds the length of a stencil, in steps, and `rows` is the number of fields that will be kept on the grid."""
         self.problem, self.coefficients = problem, problem.coefficients
         count, self.cross = float(np.prod([float(axis.nodes.size) for axis in axes])), has_cross_diffusion(problem)
         needed = estimate_memory(count, len(axes)) + count * (500 * len(axes) ** 2 + 64 * rows)
         require_memory(
             needed, problem.memory, f"a grid of {count:,.0f} nodes", "Ask for a coarser grid or fewer times."
         )
-        # Stencils may lengthen as the grid is refined, so that what they leave out shows as an error that falls.
-        reach = max(4, round(count**0.25 / 3)) if self.cross else 1
-        self.all_walls = walls_of(problem.domain)
-        self.frame = frame = Frame(axes, self.all_walls, reach)
+        self.frame = frame = Frame(axes, walls_of(problem.domain), reach)
         self.absorbing = [wall for wall in frame.walls if problem.sides[wall.name].kind == "absorbing"]
         self.holding = [wall for wall in frame.walls if wall not in self.absorbing]
         self.columns = np.array([problem.exits.index(wall.name) for wall in self.absorbing], int)
@@ -61,6 +58,7 @@ class Scheme:
         self.state_of = self._states[frame.grid_keys]  # for each node of the space, or -1
         self.arms = self._arms(directions[..., alive], share[..., alive])
         self.volumes = self.spacing.prod(0) * self._volume_share * self.arms.shrinkage
+        self.clipped = False  # whether some stencil has been too short for the covariance
         self._noise_varies = any("t" in entry.names for row in self.coefficients.covariance for entry in row)
         self._noise = self._read_noise(0.0, directions[..., alive], weights[:, alive], variance[:, alive])
 
@@ -88,6 +86,8 @@ class Scheme:
         return *decompose(scaled, self.frame.reach, self.frame.rising), np.einsum("iim->im", tensor)
 
     def _arms(self, directions: np.ndarray, share: np.ndarray) -> Arms:
+        self._directions = directions
+        self._surfaces: dict[Wall, tuple[np.ndarray, sp.csr_array]] = {}
         share = share / self._volume_share
         for wall in self.holding:
             if self.problem.sides[wall.name].degenerate:  # nothing pushes back, so the drift acts once, not twice
@@ -110,6 +110,9 @@ class Scheme:
         """
         if self.cross and not np.array_equal(directions, self.arms.directions):
             self.arms = self._arms(directions, self.frame.shares(self.index, directions, self.holding)[0])
+        if self.cross:
+            carried = (weights * directions**2).sum(1) * self.spacing**2
+            self.clipped |= bool((carried > variance * (1 + 1e-6)).any())
         middle = np.einsum("ii...->i...", self.coefficients.covariance_at(self.arms.middles, t)) / 2
         own = variance[:, None, None]
         sound = (own > 1e-12 * middle) & (middle > 1e-12 * own)
@@ -195,18 +198,10 @@ class Scheme:
     def surface(self, wall: Wall) -> tuple[np.ndarray, sp.csr_array]:
         """Return points on a wall, and the matrix that turns a flux density there into a rate at each state."""
         if wall not in self._surfaces:
-            points, lengths = wall.quadrature([axis.nodes for axis in self.frame.axes], ends_of(wall, self.all_walls))
-            nodes, weights = self.around(points)
-            states = self.state_of[nodes]
-            found = np.nonzero((states >= 0) & (weights > 0))
-            entries = (weights * lengths)[found] / self.volumes[states[found]]
-            matrix = sp.csr_array((entries, (states[found], found[1])), shape=(self.size, lengths.size))
-            self._surfaces[wall] = self.frame.inside(points), matrix
+            states, points, weights = self.frame.surface(self.index, self._directions, wall)
+            entries = (weights / self.volumes[states], (states, np.arange(states.size)))
+            self._surfaces[wall] = points, sp.csr_array(entries, shape=(self.size, states.size))
         return self._surfaces[wall]
-
-    @cached_property
-    def _surfaces(self) -> dict[Wall, tuple[np.ndarray, sp.csr_array]]:
-        return {}
 
     @cached_property
     def owner(self) -> np.ndarray:
