@@ -77,7 +77,7 @@ class _Search:
         tol, order = self.problem.tol, self.problem.order
         degrees = mesh.degrees(tol) if order is None else (order, min(order + 2, highest))
         errors: list[float] = []
-        spent = 0
+        spent, aim = 0, _AIM
         with progress(None, "Refining the mesh") as advance:
             for _ in range(_ROUNDS):
                 try:
@@ -90,6 +90,8 @@ class _Search:
                     return ""
                 if self.floor > tol and error < min(3 * self.floor, 0.3):
                     return "rounding or time stepping limits the accuracy. Loosen tol."
+                if errors and errors[-1] < 1e3 * tol:  # the last step should have been enough
+                    aim = max(aim / 3, 0.01)
                 errors.append(error)
                 if len(errors) > _PATIENCE and 0.1 > min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE]) / 2:
                     break
@@ -97,7 +99,7 @@ class _Search:
                 # More work is worth it only when the end is in sight.
                 budget = self.budget * (4 if error < max(30 * tol, 1e-3) else 1)
                 finer = self._refined(
-                    mesh, found, max(_AIM * tol / error, 1e-6) if error < 0.3 else 0.01, degrees, budget
+                    mesh, found, max(aim * tol / error, 1e-6) if error < 0.3 else 0.01, degrees, budget
                 )
                 if finer is None or spent > 3 * budget:
                     return (
@@ -112,7 +114,10 @@ class _Search:
         self, mesh: Mesh, found: Estimate | None, reduction: float, degrees: tuple[int, int], budget: float
     ) -> Mesh | None:
         """Return the next mesh, with a smaller step if the full one is over the budget."""
-        indicators = np.zeros(1) if found is None else found.indicators()
+        try:
+            indicators = np.zeros(1) if found is None else found.indicators()
+        except FloatingPointError:
+            indicators = np.zeros(1)
         if not 0 < indicators.sum() < np.inf:
             indicators = np.ones((1, int(np.prod(mesh.cells))))
         for power in (1, 0.5, 0.25):
@@ -146,11 +151,12 @@ class _Search:
         else:
             found = estimate(other, kept, self.problem.tol)
             errors = found.rough + self.floor
+        errors[1] = errors[1] if errors[1] < 1 else np.inf  # these may be differences of logarithms
         solution.error = error = float(errors.max())
         if isinstance(solution, LongRun) and self.problem.source is None and self.problem.exits:
             solution.error, solution.rate_error = errors.tolist()
         solution.settings = {"cells": mesh.cells, "order": degree, "unknowns": kept.elements.size}
-        # Errors near 1 say nothing about which answer is better, and then the finer mesh is the better bet.
-        if self.best is None or error <= self.error or self.error > 0.3:
+        # The finer mesh is the better bet, as two degrees can agree by chance on one that is too coarse.
+        if self.best is None or error <= self.error or self.error > 10 * self.problem.tol:
             self.best, self.error = solution, error
         return error, found

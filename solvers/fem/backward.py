@@ -9,26 +9,29 @@ from ...models.expressions import Expression, breakpoints
 from ..continuum.problem import BackwardData, Problem
 from ..continuum.solutions import Backward
 from ..resources import require_memory
-from ..stepping import System
+from ..stepping import System, Trajectory
 from . import logs
 from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
 from .forms import Operator, assemble, require_finite, source_load, traces
-from .marching import jumps_in_time, march, probe_times
-from .meshing import first_mesh
+from .marching import Lasting, jumps_in_time, march, outlasts_rounding, probe_times
+from .meshing import first_mesh, steady_mesh
 from .rarity import blame
 from .renewal import Renewal
 from .switches import smoothed
+
+_PEAKING = 30.0  # time stepping controls the mean error, which the largest can exceed by this much
 
 
 @smoothed
 def backward(problem: Problem, data: BackwardData) -> Backward:
     """Solve du/dt = L u + source from the terminal values, or L u + source = 0."""
     problem = problem.replace(start=None)
-    mesh = first_mesh(problem, data.times, _expressions(data))
     if data.times is None:
+        mesh = steady_mesh(problem, _expressions(data))[0]
         return adapt(problem, mesh, partial(_steady, problem, data, []))
+    mesh = first_mesh(problem, data.times, _expressions(data))
     return adapt(problem, mesh, partial(_in_time, problem, data, data.times), 8 if _varying(problem, data) else 1.5)
 
 
@@ -93,33 +96,42 @@ def _steady(problem: Problem, data: BackwardData, wells: list[np.ndarray], eleme
 
 def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: Elements) -> Trial[Backward]:
     require_memory(24.0 * times.size * elements.size, problem.memory, "the solution", "Ask for fewer times.")
-
-    def system(t: float) -> System:
-        operator, load = _equations(problem, data, elements, t)
-        return System(operator.matrix.T.tocsr(), elements.mass, load)
-
-    varying = _varying(problem, data)
+    operator, load = _equations(problem, data, elements, times[-1])
     start = elements.project(source_load(problem, data.terminal, elements, what="terminal value"))
-    equations = system if varying else system(0.0)
     stops = [*jumps_in_time(problem, times[-1]), *breakpoints(_expressions(data)[1:], times[-1])]
     weights = elements.shares / elements.shares.sum()
-    # Time stepping controls the mean error, which the largest can exceed many times over.
-    margin, size = 30.0, max(np.abs(start).max(), 1e-300)
-    if not start.any():
-        size = max(
-            np.abs(
-                march(equations, start, times[-1:], _rough_size(system, times, elements), weights, stops).values
-            ).max(),
-            size,
-        )
+
+    def system(t: float) -> System:
+        present, load = _equations(problem, data, elements, t)
+        return System(present.matrix.T.tocsr(), elements.mass, load)
+
+    def advance(times: np.ndarray, tol: float, size: float) -> Trajectory:
+        """Step in time, to an error of `tol` times `size`."""
+        tol = tol / _PEAKING
+        if _varying(problem, data):
+            return march(system, start, times, tol * size, weights, stops)
+        if outlasts_rounding(operator, times[-1], tol) and (operator.exits.any() or not load.any()):
+            lasting = Lasting(operator, backward=True)
+            steady = lasting.steady(load[None])[0] if load.any() else load
+            # A steady solution far above the present one would drown it, and then rounding has had no time to act.
+            if not 1e-13 * np.abs(steady).max() > tol * size:
+                run = lasting.march(start - steady, times, tol * size, weights)[0]
+                return Trajectory(run.values + steady, None, run.error)
+        return march(System(operator.matrix.T.tocsr(), elements.mass, load), start, times, tol * size, weights)
+
+    # The size of the solution, which the tolerance is relative to, is known only afterwards.
+    driven = (
+        Renewal(operator, [], complex(-np.log(times[-1] or 1.0))).solve(logs.of(load), True) if load.any() else None
+    )
+    size = max(np.abs(start).max(), 0.0 if driven is None else np.exp(driven.real.max())) or 1.0
+    tol = 0.1 * problem.tol if problem.grid is None else min(0.1 * problem.tol, 1e-8)
     for _ in range(6):
-        run = march(equations, start, times, 0.1 * problem.tol * size / margin, weights, stops)
-        found = np.abs(run.values[times > 0]).max(initial=0)
-        if not 0 < found < size / 3 or margin * run.error < 0.3 * problem.tol * found:
+        run = advance(times, tol, size)
+        found = np.abs(run.values).max()
+        if not 0 < found < size / 3 or _PEAKING * run.error < 3 * tol * found:
             break
         size = found
     values, corners = run.values, [np.empty(0, int)]
-    operator = assemble(problem, elements, times[-1])
     for row, t in zip(values, times, strict=True):
         if t > 0:
             corners.append(_impose(problem, data, operator, row, t))
@@ -127,18 +139,11 @@ def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: 
             exact = data.terminal.at(problem.variables, elements.nodes)
             np.copyto(row, exact, where=np.isfinite(exact))
     size = max(np.abs(values).max(), 1e-300)
-    solution = Backward(space=elements.space, error=margin * run.error / size, values=values[:, elements.spread])
+    solution = Backward(space=elements.space, error=_PEAKING * run.error / size, values=values[:, elements.spread])
 
     def blamed() -> np.ndarray:
-        early = march(equations, start, probe_times(times), problem.tol * size / margin, weights, stops).values
+        early = advance(probe_times(times), problem.tol, size).values
         return elements.tails(early[:, elements.dofs], max(elements.reference.degree - 2, 0)).mean(axis=1)
 
     near = elements.near(np.unique(np.concatenate(corners)))
     return Trial(solution, elements, values[times > 0], False, blame=blamed, ignored=near, size=size)
-
-
-def _rough_size(system: "partial[System]", times: np.ndarray, elements: Elements) -> float:
-    """Return a small part of the most that the load could build up, as the tolerance of a first look."""
-    loads = (system(t) for t in times[-1] * np.array([0.13, 0.57, 1.0]))
-    most = max(np.abs(each.load / (each.matrix.diagonal() + elements.shares / times[-1])).max() for each in loads)
-    return max(1e-3 * most, 1e-100)

@@ -146,8 +146,10 @@ class Elements:
         scaled = self.nodes / np.ptp(self.nodes, axis=1, keepdims=True)
         return np.any([np.abs(scaled - scaled[:, [each]]).max(axis=0) < _NEAR for each in corners], axis=0)
 
-    def tails(self, local: np.ndarray, degree: int) -> np.ndarray:
-        """Return the mean size (directions, ..., m) of the part of cell values (..., m, b) above a lower degree."""
+    def tails(self, local: np.ndarray, degree: int, largest: bool = False) -> np.ndarray:
+        """Return the mean or largest size (directions, ..., m) of cell values (..., m, b) above a degree."""
         rule = self.reference.cell
+        if largest:
+            return np.array([np.abs(local @ tail).max(axis=-1) for tail in self.reference.tails(degree)])
         mean = rule.weights / rule.weights.sum()
         return np.array([np.abs(local @ (tail @ rule.shapes)) @ mean for tail in self.reference.tails(degree)])

@@ -56,12 +56,16 @@ def estimate(fine: Trial[S], rough: Trial[S], tol: float) -> Estimate:
     of_rough = np.maximum(errors + np.array([in_fields, in_numbers]), [rough.defect, 0])
 
     def indicators() -> np.ndarray:
-        own = tails / max(tails.sum(), 1e-300)
+        own = tails
+        if not fine.densities:  # only the cells near the largest error matter
+            own = np.where(tails.sum(axis=0) > tails.sum(axis=0).max() * min(0.3 * tol / errors[0], 0.3), tails, 0)
+        own = own / max(own.sum(), 1e-300)
         if fine.blame is None or not (blamed := fine.blame()).sum() > 0:
             return own
+        reach = tails.sum() if fine.densities else tails.max()
         # What the tails of the fields cannot account for must have come from elsewhere.
-        explained = min(in_fields, 10 * tails.sum()) / max(in_fields, in_numbers, 1e-300)
-        least = 0.3 if min(errors[0], tails.sum()) > tol else 0.02
+        explained = min(in_fields, 10 * reach) / max(in_fields, in_numbers, 1e-300)
+        least = 0.3 if min(errors[0], reach) > tol else 0.02
         share = min(max(explained, least), 0.98) if np.isfinite(explained) else 0.3
         return share * own + (1 - share) * blamed / blamed.sum()
 
@@ -75,7 +79,9 @@ def roughness(trial: Trial[S], degree: int) -> np.ndarray:
     elements = trial.elements
     rows = np.unique(np.geomspace(1, max(len(trial.fields), 1), 16).round().astype(int)) - 1
     rows = np.union1d(rows, np.arange(0, len(trial.fields), 1 + len(trial.fields) // 16))[: len(trial.fields)]
-    tails = elements.tails(trial.fields[rows][:, elements.dofs] / trial.size, degree).max(axis=1, initial=0)
+    tails = elements.tails(trial.fields[rows][:, elements.dofs] / trial.size, degree, not trial.densities).max(
+        axis=1, initial=0
+    )
     tails[:, elements.slivers] = 0
     if trial.ignored is not None:
         tails[:, trial.ignored[elements.dofs].all(axis=1)] = 0

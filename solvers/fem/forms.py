@@ -29,6 +29,7 @@ from .elements import Cells, Elements, Function
 from .reference import Face
 
 _BLOCK = 60_000  # entries of the work arrays for one batch of cells, which then stay in the cache
+_LAYER = 2.0  # the thinnest layer at a wall, in units of the cell over the degree squared
 _UPWIND = 0.5  # the artificial diffusivity, in units of drift times node spacing
 
 
@@ -60,6 +61,9 @@ class Operator:
     outflows: dict[str, list[Outflow]] = field(default_factory=dict)
     pinned: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # unknowns at which the density vanishes
     ends: dict[str, list[np.ndarray]] = field(default_factory=dict)  # unknowns from which an exit is taken at once
+
+    # On an interval, the exact change in the logarithm of the zero-flux density across cells too steep to resolve.
+    rises: np.ndarray | None = None
 
     def reached_on(self, names: Iterable[str]) -> np.ndarray:
         """Return the unknowns on those exits at which the backward solution takes its boundary value."""
@@ -142,6 +146,7 @@ def assemble(problem: Problem, elements: Elements, t: float = 0.0) -> Operator:
     points, inverse, measure = elements.geometry
     diffusivity, velocity = _transport(problem, points, inverse, t)
     require_finite(diffusivity.sum(axis=(0, 1)) + velocity.sum(axis=0), points, "drift or covariance", problem)
+    _widen_layers(problem, elements, diffusivity, velocity)
     blocks = _galerkin(elements, diffusivity * measure, velocity * measure)
     _stabilise(blocks, elements, diffusivity, velocity)
     operator = Operator(elements, blocks, {name: [] for name in problem.exits})
@@ -214,6 +219,24 @@ def _against_gradients(tests: np.ndarray, factors: np.ndarray, trials: np.ndarra
         product = left @ (batch @ right).reshape(count * dimension, -1)
         blocks[first : first + step] = product.reshape(size, -1, size).transpose(1, 0, 2)
     return blocks
+
+
+def _widen_layers(problem: Problem, elements: Elements, diffusivity: np.ndarray, velocity: np.ndarray) -> None:
+    """Add noise across the cells in which the drift presses mass into a layer at a wall that is too thin for them.
+
+    Such a layer would otherwise feed growing ripples. The noise vanishes once the cells resolve it.
+    """
+    least = _LAYER / elements.reference.degree**2
+    for name, parts in elements.sides.items():
+        side = problem.sides[name]
+        for face, cells in parts if side.kind != "absorbing" else ():
+            normal = face.normal
+            pressing = (normal @ velocity[:, cells].reshape(len(normal), -1)).reshape(cells.size, -1)
+            across = np.einsum("i,j,ijmq->mq", normal, normal, diffusivity[:, :, cells])
+            lack = least * pressing - (across.max(axis=1, keepdims=True) if side.degenerate else across)
+            if (lack > 0).any():
+                shape = np.outer(normal, normal)[:, :, None, None] / (normal @ normal) ** 2
+                diffusivity[:, :, cells] += shape * np.maximum(lack, 0)
 
 
 def _stabilise(blocks: np.ndarray, elements: Elements, diffusivity: np.ndarray, velocity: np.ndarray) -> None:

@@ -11,8 +11,8 @@ from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
 from .forms import Operator, assemble, source_load
-from .meshing import first_mesh
-from .rarity import blame
+from .meshing import steady_mesh
+from .rarity import blame, fit
 from .renewal import Renewal
 from .starts import non_negative
 from .switches import smoothed
@@ -25,8 +25,17 @@ _BETWEEN_SHIFTS = (3, 8)
 def long_run(problem: Problem) -> LongRun:
     """Return the law that the process settles to, given that it has taken no exit."""
     problem = problem.replace(start=None)
-    solve = _law if problem.source is None else _driven
-    return adapt(problem, first_mesh(problem), partial(solve, problem, []))
+    mesh, within_reach = steady_mesh(problem)
+    if problem.source is not None:
+        return adapt(problem, mesh, partial(_driven, problem, []))
+    solution = adapt(problem, mesh, partial(_law, problem, [], within_reach))
+    if not within_reach:
+        solution.rate_error = np.inf
+        solution.cautions.append(
+            "The exit is too rare for finite elements to resolve. The law stands, but the decay rate, mean time and "
+            'exit probabilities have no correct digits. Use method="fd" or the master equation for those.'
+        )
+    return solution
 
 
 def _driven(problem: Problem, wells: list[np.ndarray], elements: Elements) -> Trial[LongRun]:
@@ -41,14 +50,15 @@ def _driven(problem: Problem, wells: list[np.ndarray], elements: Elements) -> Tr
     return Trial(solution, elements, density[None] / size, True, np.log([size]), blame=partial(blame, problem, factors))
 
 
-def _law(problem: Problem, wells: list[np.ndarray], elements: Elements) -> Trial[LongRun]:
-    operator = assemble(problem, elements)
+def _law(problem: Problem, wells: list[np.ndarray], rate_wanted: bool, elements: Elements) -> Trial[LongRun]:
+    operator = fit(problem, assemble(problem, elements))
     factors = Renewal(operator, wells, closed=not problem.exits)
     if problem.exits:
-        law, survivor, log_rate, error = _slowest_mode(problem, operator, factors, wells)
+        law, survivor, rate, error = _slowest_mode(problem, operator, factors, wells)
+        log_rate = float(rate.real)
         fluxes = np.array([logs.dot(row, law) for row in operator.exits])
         shares = np.maximum(logs.floats(fluxes - logs.total(fluxes)), 0)
-        shares, numbers = shares / max(shares.sum(), 1e-300), np.append(shares, log_rate)
+        shares, numbers = shares / max(shares.sum(), 1e-300), np.append(shares, logs.positive(rate))
     else:
         law, survivor, log_rate, error = factors.stationary(), None, -np.inf, 0.0
         shares = numbers = np.empty(0)
@@ -61,6 +71,8 @@ def _law(problem: Problem, wells: list[np.ndarray], elements: Elements) -> Trial
         exit_shares=shares,
         log_rate=log_rate,
     )
+    if not rate_wanted:
+        return Trial(solution, elements, density[None], True, defect=clipped)
     pair = None if survivor is None or factors.anchors.size else (density, logs.floats(survivor, survivor.real.max()))
     return Trial(
         solution, elements, density[None], True, numbers, blame=partial(blame, problem, factors, pair), defect=clipped
@@ -69,8 +81,8 @@ def _law(problem: Problem, wells: list[np.ndarray], elements: Elements) -> Trial
 
 def _slowest_mode(
     problem: Problem, operator: Operator, factors: Renewal, wells: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Return the right and left eigenvectors, the log of the decay rate, and the error left by the iteration.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Return the right and left eigenvectors, the decay rate, and the error left by the iteration.
 
     This is inverse iteration. If it is slow, it is shifted by a lower bound on the rate (Noda's iteration), which
     cannot overshoot to another mode.
@@ -103,4 +115,4 @@ def _slowest_mode(
         if age >= _BETWEEN_SHIFTS[dimension] and ratio > 0.3 and np.isfinite(bounds).any():
             shift = logs.total(np.array([shift, np.log(0.95) + bounds[np.isfinite(bounds)].min()]))
             factors, age = Renewal(operator, wells, complex(shift + 1j * np.pi)), 0
-    return law, survivor, log_rate if np.cos(rate.imag) > 0 else np.nan, error
+    return law, survivor, rate, error

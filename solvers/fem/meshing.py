@@ -2,27 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from ...models.domains import Box
 from ...models.errors import ModelError
-from ...models.expressions import Expression, symbol
+from ...models.expressions import ZERO, Expression, symbol
 from ...models.expressions.tree import call
-from ..continuum.problem import Density, Problem
+from ..continuum.flows import wells
+from ..continuum.problem import KILLING, Density, Problem
 from .elements import Mesh
-from .rarity import climbs
-from .switches import straight_switches, switches
+from .rarity import barrier, climbs
+from .switches import intricate, narrow_features, straight_switches, switches
 from .tensor_mesh import Line, TensorMesh
 
 _CELLS = (14, 4)  # along each axis, in one and in two dimensions
 _CLIMB = 3.0  # in the logarithm of a solution, across one cell
+_HOPELESS = 500.0  # the guessed logarithm of a mean time in the plane
 _MOST_CELLS = (25_000, 1_500)  # that are spent on climbs, in a steady problem and in time
 
 
 def first_mesh(problem: Problem, times: np.ndarray | None = None, data: Sequence[Expression] = ()) -> Mesh:
     """Return the mesh to begin with. `data` are further expressions whose jumps should fall on cell edges."""
-    domain = problem.domain
+    domain, coefficients = problem.domain, problem.coefficients
+    given = [*coefficients.drift, *chain(*coefficients.covariance), coefficients.killing, problem.source or ZERO, *data]
+    data = intricate(given)
     if isinstance(domain, Box) and not domain.cuts:
         axes = range(len(problem.variables))
         if problem.grid is not None:
@@ -36,9 +41,28 @@ def first_mesh(problem: Problem, times: np.ndarray | None = None, data: Sequence
         mesh = triangulate(problem)
         if problem.grid is not None:
             return mesh
+    for feature in chain(*(narrow_features(problem, each) for each in data)):
+        mesh = mesh.focused(*feature)
     if (peak := _peak(problem, times)) is not None:
         mesh = mesh.focused(*peak)
-    return _fitted(problem, problem.start, mesh) if isinstance(problem.start, Density) else mesh
+    if not isinstance(problem.start, Density):
+        return mesh
+    # A start that is not itself shown need only be integrated well, which takes far fewer cells.
+    return _fitted(
+        problem, problem.start, mesh, 3 * problem.tol if times is not None and not times[0] else problem.tol**0.5
+    )
+
+
+def steady_mesh(problem: Problem, data: Sequence[Expression] = ()) -> tuple[Mesh, bool]:
+    """Return the first mesh of a steady problem, and whether any affordable mesh could resolve the way out."""
+    mesh = first_mesh(problem, None, data)
+    if len(problem.variables) == 1 or problem.grid is not None:
+        return mesh, True
+    lower, upper = problem.domain.bounds
+    peaks = [(low, high) for low, high in wells(problem, (lower + upper) / 2, 1.0) if (high > low).all()]
+    for low, high in peaks:
+        mesh = mesh.focused(low - 2 * (high - low), high + 2 * (high - low))
+    return mesh, not peaks or barrier(problem, mesh.elements(2), peaks) < _HOPELESS
 
 
 def _line(problem: Problem, axis: int, edges: np.ndarray) -> Line:
@@ -53,15 +77,19 @@ def _given_line(problem: Problem, axis: int, cells: int | np.ndarray) -> Line:
     )
 
 
-def _guessed_line(problem: Problem, axis: int, times: np.ndarray | None, data: Sequence[Expression]) -> Line:
+def _guessed_line(problem: Problem, axis: int, times: np.ndarray | None, data: list[Expression]) -> Line:
     coefficients, dimension = problem.coefficients, len(problem.variables)
     line = _given_line(problem, axis, _CELLS[dimension - 1])
-    given = [*coefficients.drift, *sum(coefficients.covariance, ()), coefficients.killing, *data]
-    line = line.keeping(straight_switches(problem, given + [problem.source] * (problem.source is not None), axis))
+    if data:
+        line = line.keeping(straight_switches(problem, data, axis))
     if isinstance(problem.start, np.ndarray) and dimension == 1:
         line = line.keeping(problem.start, apart=1e-3)
     for end, name in zip((0, -1), line.names, strict=True):
-        if problem.sides[name].degenerate:
+        neighbours = [other for other in problem.exits if other not in (*line.names, KILLING)]
+        rivals = any((other in problem.targets) != (name in problem.targets) for other in neighbours)
+        if times is None and name in problem.exits and rivals:  # the chance of each exit jumps at their corner
+            line = line.graded(end, 5)
+        elif problem.sides[name].degenerate:
             line = line.graded(end, 40 if dimension == 1 else 2)
     if dimension == 2:
         return line
@@ -70,9 +98,17 @@ def _guessed_line(problem: Problem, axis: int, times: np.ndarray | None, data: S
         if speed * times[-1] < 20 * np.ptp(line.edges) or problem.time_dependent:
             return line
     probe = line.divided(np.full(line.edges.size - 1, 32.0))
-    wanted = climbs(problem, probe.edges) / _CLIMB
+    base = np.full(probe.edges.size - 1, 1 / 32)
+    for _ in range(6):
+        # Where only a small part of a steep interval matters, look closer to see which.
+        matters, steepness = climbs(problem, probe.edges, times is None)
+        pieces = np.where((matters > 0) & (steepness > 2 * np.maximum(matters, _CLIMB)), 32, 1)
+        if pieces.max() == 1 or pieces.sum() > 20_000:
+            break
+        probe, base = probe.divided(pieces), np.repeat(base / pieces, pieces)
+    wanted = climbs(problem, probe.edges, times is None)[0] / _CLIMB if pieces.max() > 1 else matters / _CLIMB
     wanted *= min(1, _MOST_CELLS[times is not None] / max(wanted.sum(), 1))
-    return probe.divided(np.maximum(wanted, 1 / 32))
+    return probe.divided(np.maximum(wanted, base))
 
 
 def _peak(problem: Problem, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
@@ -89,7 +125,7 @@ def _peak(problem: Problem, times: np.ndarray | None) -> tuple[np.ndarray, np.nd
     return start - reach, start + reach
 
 
-def _fitted(problem: Problem, start: Density, mesh: Mesh) -> Mesh:
+def _fitted(problem: Problem, start: Density, mesh: Mesh, tol: float) -> Mesh:
     """Refine until the starting density is roughly resolved. Its jumps become cell edges, where that is possible."""
     degree = mesh.degrees(problem.tol)[1]
     for attempt in range(8):
@@ -97,7 +133,7 @@ def _fitted(problem: Problem, start: Density, mesh: Mesh) -> Mesh:
         values = np.nan_to_num(start.at(elements.nodes), posinf=0.0)
         mass = float(values @ elements.shares)
         tails = elements.tails(values[elements.dofs], degree) * elements.volumes * ~elements.slivers
-        if not tails.sum() > 3 * problem.tol * mass or elements.size > 10_000:
+        if not tails.sum() > tol * mass or elements.size > 10_000:
             break
         if attempt == 0 and isinstance(mesh, TensorMesh):
             density = call(
@@ -109,5 +145,5 @@ def _fitted(problem: Problem, start: Density, mesh: Mesh) -> Mesh:
                 return replace(
                     mesh, lines=tuple(line.keeping(each) for line, each in zip(mesh.lines, jumps, strict=True))
                 )
-        mesh = mesh.refined(tails, problem.tol * mass / tails.sum(), degree + 1)
+        mesh = mesh.refined(tails, tol / 3 * mass / tails.sum(), degree + 1)
     return mesh

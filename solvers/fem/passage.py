@@ -10,9 +10,9 @@ from . import logs
 from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
-from .forms import Operator, assemble
-from .meshing import first_mesh
-from .rarity import blame
+from .forms import assemble
+from .meshing import steady_mesh
+from .rarity import blame, fit
 from .renewal import Renewal
 from .starts import start_load
 from .switches import smoothed
@@ -21,72 +21,70 @@ from .switches import smoothed
 @smoothed
 def passage(problem: Problem, moments: int) -> Passage:
     """Return the probability of reaching a target and, unless `moments` is 0, the mean and spread of the time."""
-    return adapt(problem, first_mesh(problem), partial(_solve, problem, moments, []))
+    mesh, within_reach = steady_mesh(problem)
+    return adapt(problem, mesh, partial(_solve, problem, moments, []), 1 if within_reach or not moments else 20)
 
 
 def _solve(problem: Problem, moments: int, wells: list[np.ndarray], elements: Elements) -> Trial[Passage]:
-    operator = assemble(problem, elements)
+    operator = fit(problem, assemble(problem, elements))
     factors = Renewal(operator, wells)
     wanted = np.array([name in problem.targets for name in problem.exits], bool)
     won, lost = (operator.reached_on(np.array(problem.exits)[mask]) for mask in (wanted, ~wanted))
-    start = None if problem.start is None else start_load(problem.start, elements)
+    conditional = problem.conditional and not wanted.all()
+    near = elements.near(np.intersect1d(won, lost)) if conditional or not moments else None
+    start = start_load(problem.start, elements)
+    ended = bool(np.isin(np.flatnonzero(start), operator.reached).all())
+
     certain = np.zeros(elements.size, complex)
     chance = certain if wanted.all() else factors.solve(logs.of(operator.exits[wanted].sum(axis=0)), backward=True)
-    solution = Passage(space=elements.space, error=factors.rounding, log_probability=np.empty(0))
-    numbers = []
     shown = chance.copy()
     shown[lost], shown[won] = logs.ZERO, 0
-    solution.log_probability = np.minimum(logs.positive(shown), 0)[elements.spread]
-    if start is not None:
-        solution.start_log_probability = 0.0 if wanted.all() else min(float(logs.positive(logs.dot(start, shown))), 0.0)
-    conditional = problem.conditional and not wanted.all()
-    if start is not None and wanted.any() and (conditional or not moments):
-        numbers.append(logs.dot(start, chance))
-    fields, goal = [logs.floats(shown, shown.real.max())], chance
-
+    solution = Passage(
+        space=elements.space,
+        error=factors.rounding,
+        log_probability=np.minimum(logs.positive(shown), 0)[elements.spread],
+    )
+    goal, fields, levels = chance, [], []
+    at_start = {"probability": logs.dot(start, shown if ended else chance)}
+    if conditional or not moments:
+        levels.append(min(_level(shown, elements, near), 0.0))
+        fields.append(logs.floats(shown, levels[-1]))
     if moments:
         weight = chance if conditional else certain
         goal = factors.solve(elements.weigh(weight), backward=True)
-        first = goal.copy()
-        first[operator.reached] = logs.ZERO
-        mean = _quotient(first, shown, np.setdiff1d(lost, won), elements) if conditional else first
+        mean = goal.copy()
+        mean[operator.reached] = logs.ZERO
+        mean = _quotient(mean, shown, np.setdiff1d(lost, won), elements) if conditional else mean
         solution.log_mean = logs.positive(mean)[elements.spread]
-        numbers.append(np.array(_level(mean, elements) + 0j))
-        fields.append(logs.floats(mean, _level(mean, elements)))
-        if start is not None and not _on_exit(start, operator):
-            second = factors.solve(elements.weigh(goal), backward=True) + np.log(2)
-            one, two = (logs.dot(start, each) - logs.dot(start, weight) for each in (goal, second))
-            variance = logs.total(np.array([two, 2 * one + 1j * np.pi]))
-            solution.start_log_mean, solution.start_log_std = float(one.real), float(variance.real) / 2
-            numbers += [one, variance / 2]
-        elif start is not None:
-            solution.start_log_mean = solution.start_log_std = -np.inf
-    if start is not None and _on_exit(start, operator):
-        numbers = []
+        levels.append(_level(mean, elements, near))
+        fields.append(logs.floats(mean, levels[-1]))
+        second = factors.solve(elements.weigh(goal), backward=True) + np.log(2)
+        one, two = (logs.dot(start, each) - logs.dot(start, weight) for each in (goal, second))
+        log_std = float(logs.total(np.array([two, 2 * one + 1j * np.pi])).real) / 2
+        # The variance is a difference, so a spread far below the mean is judged against a hundredth of the mean.
+        at_start |= {"mean": one, "spread": logs.total(np.array([two, 2 * one + logs.of(1e-4 - 1)])) / 2}
+    if problem.start is not None:
+        solution.start_log_probability = 0.0 if wanted.all() else min(float(logs.positive(at_start["probability"])), 0)
+        if moments:
+            solution.start_log_mean, solution.start_log_std = (
+                (-np.inf, -np.inf) if ended else (float(one.real), log_std)
+            )
+        if moments and not conditional:
+            del at_start["probability"]
+        if not ended:  # a number that should be positive and is not has no digits at all
+            levels += [each.real if abs(np.sin(each.imag / 2)) < 0.1 else np.nan for each in at_start.values()]
 
     def blamed() -> np.ndarray:
-        load = elements.weights if start is None else start
-        return blame(problem, factors, (factors.inner(load), logs.floats(goal, goal.real.max())))
+        return blame(problem, factors, (factors.inner(start), logs.floats(goal, goal.real.max())))
 
-    # A number that should be positive and is not has no digits at all.
-    values = np.array([each.real if abs(np.sin(each.imag / 2)) < 0.1 else np.nan for each in numbers])
-    near = elements.near(np.intersect1d(won, lost))
-    if conditional or not moments:
-        return Trial(solution, elements, np.array(fields), False, values, blame=blamed, ignored=near)
-    return Trial(solution, elements, np.array(fields[1:]), False, values, blame=blamed)
+    return Trial(solution, elements, np.array(fields), False, np.array(levels), blame=blamed, ignored=near)
 
 
-def _level(field: np.ndarray, elements: Elements) -> float:
-    """Return the logarithm of about the largest value, in a way that does not depend on where the nodes fall."""
-    return float(
-        field[elements.dofs[:, elements.reference.corners]].real.max(
-            initial=logs.dot(elements.weights, field).real - np.log(elements.weights.sum())
-        )
-    )
-
-
-def _on_exit(start: np.ndarray, operator: Operator) -> bool:
-    return bool(np.isin(np.flatnonzero(start), operator.reached).all())
+def _level(field: np.ndarray, elements: Elements, ignored: np.ndarray | None) -> float:
+    """Return the logarithm of about the largest value, in a way that does not depend on the degree."""
+    corners = elements.dofs[~elements.slivers][:, elements.reference.corners]
+    corners = corners if ignored is None else corners[~ignored[corners]]
+    return float(field[corners].real.max(initial=logs.dot(start_load(None, elements), field).real))
 
 
 def _quotient(above: np.ndarray, below: np.ndarray, vanishing: np.ndarray, elements: Elements) -> np.ndarray:

@@ -2,38 +2,86 @@
 
 import numpy as np
 
-from ..continuum.problem import Problem
+from ..continuum.problem import KILLING, Problem
+from .elements import Elements
+from .forms import Operator
 from .renewal import Renewal
 
 _DEPTH = 40.0  # a density this far below its peak, in natural logarithms, no longer counts
-_AFFORDABLE = 6e4  # the total climb that is resolved without asking which parts matter
+_AFFORDABLE = 1e4  # the total climb that is resolved without asking which parts matter
+_STEEP = 4.0  # the climb across a cell beyond which its uphill rate may be fitted
 
 
-def climbs(problem: Problem, edges: np.ndarray) -> np.ndarray:
-    """Return by how much the logarithm of a solution can change across each interval of a line, where that matters."""
-    coefficients, widths = problem.coefficients, np.diff(edges)
-    middles = (edges[None, :-1] + edges[1:]) / 2
-    diffusivity = np.maximum(coefficients.covariance_at(middles)[0, 0] / 2, 1e-300)
-    with np.errstate(over="ignore", invalid="ignore"):
-        # The potential of the backward equation. What the density has besides, 1 / noise, is never exponential.
-        rise = np.clip(np.nan_to_num(-coefficients.drift_at(middles)[0] * widths / diffusivity), -1e12, 1e12)
-        decay = np.minimum(np.sqrt(coefficients.killing_at(middles) / diffusivity) * widths, 1e12)
+def climbs(problem: Problem, edges: np.ndarray, fitted: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the logarithm of a solution moves across each interval of a line: where that matters, and in all.
+
+    With `fitted`, the caller uses `fit`, which spares a mesh the middle of a very long slope.
+    """
+    rise, sizes, spared = _slopes(problem, edges)
+    if spared and fitted:
+        turns = np.flatnonzero(np.diff(np.sign(rise))) + 1
+        for slope in np.split(sizes, turns):
+            slope[:] = np.maximum(_first_part(slope), _first_part(slope[::-1])[::-1])
+    if KILLING in problem.exits:
+        widths, middles = np.diff(edges), (edges[None, :-1] + edges[1:]) / 2
+        noise = np.maximum(problem.coefficients.covariance_at(middles)[0, 0], 1e-100)
+        decay = np.sqrt(2 * problem.coefficients.killing_at(middles) / noise) * widths
+        sizes += np.minimum(decay, sizes + 25 * _DEPTH * widths / widths.sum())
+    return sizes, np.abs(rise)
+
+
+def fit(problem: Problem, operator: Operator) -> Operator:
+    """Give the steep cells of a very long climb their exact rise, which sets their uphill rate by detailed balance."""
+    elements = operator.elements
+    if elements.chained and problem.grid is None:
+        _, sizes, spared = _slopes(problem, elements.nodes[0, :: elements.reference.degree])
+        if spared:
+            points, _, measure = elements.geometry
+            coefficients = problem.coefficients
+            speed = 2 * coefficients.drift_at(points)[0] - coefficients.divergence_at(points)[0]
+            rises = (speed / coefficients.covariance_at(points)[0, 0] * measure).sum(axis=1)
+            operator.rises = np.where(sizes > _STEEP, rises, np.nan)
+    return operator
+
+
+def _slopes(problem: Problem, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the rise of the potential on each interval, its size where it matters, and whether fitting is called for."""
+    coefficients, middles = problem.coefficients, (edges[None, :-1] + edges[1:]) / 2
+    noise = np.maximum(coefficients.covariance_at(middles)[0, 0], 1e-100)
+    # The potential of the backward equation. What the density has besides, 1 / noise, is never exponential.
+    rise = np.clip(-2 * coefficients.drift_at(middles)[0] * np.diff(edges) / noise, -1e12, 1e12)
     sizes = np.abs(rise)
-    ends = list(zip(problem.domain.names, (-1, 1), strict=False))
+    ends = list(zip(problem.domain.names, (-1, 1), strict=True))
+    if problem.sides[ends[0][0]].kind == "periodic":
+        return rise, sizes, False
     for name, outward in ends:
-        if name not in problem.exits and problem.sides[name].kind != "periodic":
+        if name not in problem.exits:
             _skip_slope(sizes[::outward], outward * rise[::outward] >= 0)
-    if sizes.sum() > _AFFORDABLE:
+    if sizes.sum() > _AFFORDABLE and not problem.conditional:
         for name, outward in ends:
             if name in problem.exits:
                 _skip_slope(sizes[::outward], outward * rise[::outward] <= 0)
-    return sizes + np.minimum(decay, sizes + _DEPTH * widths / widths.sum() * 25)
+    return rise, sizes, sizes.sum() > _AFFORDABLE and not problem.conditional and KILLING not in problem.exits
 
 
 def _skip_slope(sizes: np.ndarray, sloping: np.ndarray) -> None:
     """Keep only the first part of the slope that runs unbroken to the end, as what lies beyond has no effect."""
     slope = sizes[0 if sloping.all() else np.flatnonzero(~sloping)[-1] + 1 :]
-    slope[:] = np.diff(np.minimum(np.cumsum(slope), _DEPTH), prepend=0)
+    slope[:] = _first_part(slope)
+
+
+def _first_part(sizes: np.ndarray) -> np.ndarray:
+    return np.diff(np.minimum(np.cumsum(sizes), _DEPTH), prepend=0)
+
+
+def barrier(problem: Problem, elements: Elements, peaks: list[tuple[np.ndarray, np.ndarray]]) -> float:
+    """Guess the logarithm of the wait for an exit, from boxes one standard deviation either side of each peak."""
+    sides = [part for name in problem.exits for part in elements.sides.get(name, ())]
+    if not sides or not peaks or KILLING in problem.exits:
+        return 0.0
+    exits = elements.nodes[:, np.concatenate([elements.dofs[cells][:, face.nodes].ravel() for face, cells in sides])]
+    gaps = [np.abs(2 * exits.T - low - high) / (high - low) for low, high in peaks]
+    return max(float(gap.max(axis=1).min()) ** 2 / 2 for gap in gaps)
 
 
 def blame(problem: Problem, factors: Renewal, pair: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
@@ -43,7 +91,7 @@ def blame(problem: Problem, factors: Renewal, pair: tuple[np.ndarray, np.ndarray
     """
     elements = factors.elements
     if elements.chained:
-        sizes = climbs(problem, elements.nodes[0, :: elements.reference.degree])
+        sizes = climbs(problem, elements.nodes[0, :: elements.reference.degree])[0]
         return (sizes[None] / max(sizes.max(), 1e-300)) ** 3
     errors = factors.escapes() if factors.anchors.size else np.zeros((1, 1))
     if pair is not None:

@@ -125,6 +125,10 @@ class Renewal:
         self._escape_rates = leak + rates.sum(axis=1)
         leak[-1] += closed
         self.factors = logs.of(rates)
+        if (rises := self.operator.rises) is not None and abs(self.shift) < 1e-30:
+            up, down = self.factors[:-1, 2], self.factors[1:, 0]
+            np.copyto(up, down + rises, where=rises < 0)
+            np.copyto(down, up - rises, where=rises > 0)
         eliminate(self.factors, logs.total(np.array([logs.of(leak), shift + logs.of(mass)])))
 
     def _rates(self) -> np.ndarray:

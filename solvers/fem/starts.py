@@ -7,8 +7,10 @@ from ..continuum.problem import Density
 from .elements import Elements
 
 
-def start_load(start: np.ndarray | Density, elements: Elements) -> np.ndarray:
-    """Return the mean of each shape function under the starting law."""
+def start_load(start: np.ndarray | Density | None, elements: Elements) -> np.ndarray:
+    """Return the mean of each shape function under the starting law, which is uniform if there is none."""
+    if start is None:
+        return elements.weights / elements.weights.sum()
     if not isinstance(start, Density):
         return elements.point_load(start)
     load = elements.vector(elements.integrals(start.at))
@@ -38,7 +40,9 @@ def spike(point: np.ndarray, elements: Elements) -> np.ndarray:
     return np.bincount(dofs, masses / masses.sum() / elements.weights[dofs], elements.size)
 
 
-def non_negative(densities: np.ndarray, elements: Elements, pinned: np.ndarray) -> tuple[np.ndarray, float]:
+def non_negative(
+    densities: np.ndarray, elements: Elements, pinned: np.ndarray | None = None
+) -> tuple[np.ndarray, float]:
     """Clip densities (T, n), keeping their mass. Return them with the largest L1 change, which bounds an error."""
     weights, shown = elements.weights, densities.copy()
     if elements.slivers.any():
@@ -51,7 +55,8 @@ def non_negative(densities: np.ndarray, elements: Elements, pinned: np.ndarray) 
         for row, levels in zip(shown, level, strict=True):
             row[hidden] = elements.vector(levels * own, elements.slivers)[hidden] / np.maximum(weights[hidden], 1e-300)
     clipped = np.maximum(shown, 0)
-    clipped[:, pinned] = 0
+    if pinned is not None:
+        clipped[:, pinned] = 0
     change = np.abs(clipped - shown) @ weights
     clipped *= (np.maximum(shown @ weights, 0) / np.maximum(clipped @ weights, 1e-300))[:, None]
     return clipped, float(change.max(initial=0))

@@ -23,22 +23,17 @@ class TriangleMesh:
 
     base: Triangulation
     corners: np.ndarray  # the points of the base at which the boundary bends or changes its name
-    corner_layers: np.ndarray
     side_layers: dict[str, int]
 
     @classmethod
     def of(cls, base: Triangulation, degenerate: list[str], layers: int) -> "TriangleMesh":
         """Return the mesh with that many layers along each degenerate side."""
-        corners = base.corners()
-        return cls(base, corners, np.zeros(corners.size, int), dict.fromkeys(degenerate, layers))
+        return cls(base, base.corners(), dict.fromkeys(degenerate, layers))
 
     @cached_property
     def _layered(self) -> tuple[Triangulation, np.ndarray]:
         """The triangles that are used, and the triangle of the base that each lies in."""
         whole, parents = self.base, np.arange(self.base.triangles.shape[1])
-        for level in range(self.corner_layers.max(initial=0)):
-            whole, origins = whole.layered(self.corners[self.corner_layers > level])
-            parents = parents[origins]
         for name, layers in self.side_layers.items():
             for _ in range(layers):
                 whole, origins = whole.layered(whole.edges[name])
@@ -94,22 +89,26 @@ class TriangleMesh:
         at_points = np.zeros(whole.points.shape[1])
         np.maximum.at(at_points, triangles, errors)
         singular = at_points[self.corners] > max(0.1 * errors.max(), 0.1 * target)
-        steps = singular * (1 + (at_points[self.corners] > 3 * target))
-        relieved = [self.corners[singular]]
+        excess = np.log(np.maximum(at_points[self.corners] / target, 1))
+        steps = singular * np.minimum(1 + excess.astype(int), 4 if errors.size > 100 else 2)
+        gained = np.zeros(at_points.size)
+        gained[self.corners] = steps
         side_layers = dict(self.side_layers)
         for name, layers in self.side_layers.items():
             share = errors[np.isin(triangles, whole.edges[name]).any(axis=0)].sum()
-            if share > max(0.15 * errors.sum(), 0.3 * target):
-                side_layers[name] = min(layers + 1 + int(share > 4 * target), _MOST_LAYERS)
-                relieved.append(whole.edges[name].ravel())
-        errors[np.isin(triangles, np.concatenate(relieved)).any(axis=0)] *= 0.1
+            if share > max(0.15 * errors.sum(), 0.3 * target) and layers < _MOST_LAYERS:
+                side_layers[name] = min(layers + int(np.clip(1.5 + np.log(share / target), 1, 5)), _MOST_LAYERS)
+                gained[whole.edges[name]] += side_layers[name] - layers
+        errors *= 0.2 ** gained[triangles].max(axis=0)
         pieces = pieces_for(np.bincount(parents, errors), target, order, 4, dimension=2)
         base = self.base
         if pieces.max() > 1:
             base = base.refined(pieces > min(1.15, pieces.max() ** 0.5))
         if pieces.max() >= 2.5:
             base = base.refined(pieces[locate(self.base.vertices, base.vertices.mean(axis=2))[0]] >= 2.5)
-        return TriangleMesh(base, self.corners, np.minimum(self.corner_layers + steps, _MOST_LAYERS), side_layers)
+        for level in range(steps.max(initial=0)):
+            base = base.layered(self.corners[steps > level])[0]
+        return TriangleMesh(base, self.corners, side_layers)
 
     @cached_property
     def _slivers(self) -> np.ndarray:
