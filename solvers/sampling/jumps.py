@@ -37,8 +37,6 @@ class Gillespie(CountingProcess):
         self.dynamics = Dynamics(network, self.until, self.before)
         self.timed = [event for event in network.events if event.at is not None]
         self.interventions = tuple(event.at or 0.0 for event in self.timed)
-        # A first passage is over once it has happened, whatever an intervention does later.
-        self.revives = self.until is not None or request.question in ("simulate", "evolve")
         self.jumps = network.jumps.astype(float) if network.rates else np.zeros((1, len(network.variables)))
         raw = [apply("where", guard, rate, 0) for guard, rate in zip(network.guards, network.rates, strict=True)]
         rates = [apply("where", g, _prepared(r), 0) for g, r in zip(network.guards, network.rates, strict=True)]
@@ -109,12 +107,19 @@ class Gillespie(CountingProcess):
         return True
 
     def _intervene(self, paths: Paths, due: np.ndarray, indices: np.ndarray) -> None:
-        open_to_change = (paths.status[due] == RUNNING) | ((paths.status[due] == STUCK) & self.revives)
+        open_to_change = np.isin(paths.status[due], (RUNNING, STUCK))
         for index in np.unique(indices):
             which, at = due[open_to_change & (indices == index)], self.interventions[index]
             paths.previous[:, which] = paths.states[:, which]
             paths.states[:, which] = self.timed[index].apply(paths.states[:, which], at)
+            paths.ended[which[(paths.previous[:, which] != paths.states[:, which]).any(axis=0)]] = np.inf
             paths.clock[which], paths.status[which], paths.pause[which] = at, RUNNING, CONDITION
+
+    def look_beyond(self, paths: Paths, end: float) -> None:
+        for event, at in zip(self.timed, self.interventions, strict=True):
+            if at > end and (stuck := np.flatnonzero(paths.status == STUCK)).size:
+                revived = stuck[(event.apply(paths.states[:, stuck], at) != paths.states[:, stuck]).any(axis=0)]
+                paths.status[revived], paths.ended[revived] = RUNNING, np.inf
 
     def _refuse(self, states: np.ndarray, times: np.ndarray) -> None:
         self.space.propensities(states, times)

@@ -22,6 +22,7 @@ _LEAST_WORK = 5e6  # a slow variable needs the chance to show that it moves at a
 _ROUND_WORK = 5e4  # the cost of handing paths to a kernel and back
 _PATH_WORK = 2e5  # each path may take this much, however many they are
 _BATCHES = 8
+_CAUTION = 1.5  # on a variance from the batches: neighbours are a little alike, and so few give only a rough spread
 _UNVISITED = "A well that no path visited is missing from the law, and sampling cannot tell."
 
 
@@ -176,8 +177,7 @@ def _repeats(snapshots: np.ndarray) -> float:
         return 1.0
     with np.errstate(all="ignore"):
         ratios = snapshots.mean(axis=2).var(axis=1, ddof=1) * snapshots.shape[2] / snapshots.var(axis=(1, 2))
-    # Neighbouring batches are themselves a little alike, and eight give only a rough spread.
-    return 1.5 * max(1.0, np.nan_to_num(ratios, posinf=1.0).max())
+    return _CAUTION * max(1.0, np.nan_to_num(ratios, posinf=1.0).max())
 
 
 def _add_decay(draft: Draft, rates: list[float], deaths: int, exposure: float, settled: bool) -> tuple[float, float]:
@@ -194,4 +194,4 @@ def _add_decay(draft: Draft, rates: list[float], deaths: int, exposure: float, s
         return np.nan, np.nan
     rate = float(np.mean(rates))
     draft.decay(math.log(rate))
-    return rate, max(float(np.std(rates, ddof=1)) / math.sqrt(len(rates)) / rate, 1 / math.sqrt(deaths))
+    return rate, math.sqrt(_CAUTION * max(float(np.var(rates, ddof=1)) / len(rates) / rate**2, 1 / deaths))

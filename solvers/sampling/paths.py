@@ -41,9 +41,8 @@ class Paths(NamedTuple):
     ended: np.ndarray  # when it stopped running
     events: np.ndarray  # jumps, generations or time steps
     allowance: np.ndarray  # tries that it may still make; thinning makes more than one for each jump
-    window: np.ndarray  # how far ahead thinning looks, or how far away the nearest wall is known to be
+    window: np.ndarray  # how far ahead thinning looks, or how far the nearest wall is known to be
     records: np.ndarray  # (path, time, variable); NaN until reached
-    over: np.ndarray  # (path, time): whether it had stopped running
 
     @property
     def states(self) -> np.ndarray:
@@ -73,9 +72,9 @@ def new_paths(states: np.ndarray, streams: np.ndarray, outputs: int) -> Paths:
     rows = np.zeros((count, 2 * d + 2))
     rows[:, :d] = rows[:, d + 2 :] = states.T
     status, pause, cursor, events, allowance = (np.zeros(count, np.int64) for _ in range(5))
-    records, over = np.full((count, outputs, d), np.nan), np.zeros((count, outputs), bool)
+    records = np.full((count, outputs, d), np.nan)
     ended, window = np.full(count, np.inf), np.zeros(count)
-    return Paths(rows, streams, status, pause, cursor, ended, events, allowance, window, records, over)
+    return Paths(rows, streams, status, pause, cursor, ended, events, allowance, window, records)
 
 
 def column_names(variables: Sequence[str]) -> tuple[str, ...]:

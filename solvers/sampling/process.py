@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...results.draft import Draft
-from .paths import UNTIL, Paths, Schedule, new_paths
+from .paths import BEFORE, UNTIL, Paths, Schedule, new_paths
 from .streams import Seeds
 
 SLICE = 4e6  # units of work that a kernel does before it returns to Python
@@ -41,6 +41,13 @@ class Process(ABC):
     def has_arrived(self, paths: Paths) -> np.ndarray:
         """Say which paths have reached the end that was asked about."""
         return np.isin(paths.status, self.targets)
+
+    def is_over(self, paths: Paths) -> np.ndarray:
+        """Say which paths no longer count as surviving."""
+        return np.isin(paths.status, (*self.targets, BEFORE))
+
+    def look_beyond(self, paths: Paths, end: float) -> None:  # noqa: B027
+        """Take back the ends that something due after the time `end` would undo."""
 
     @abstractmethod
     def draw_starts(self, count: int, generator: np.random.Generator) -> np.ndarray:

@@ -15,7 +15,6 @@ def arrive(paths: Paths, p: int, schedule: Schedule) -> None:
     elif slot > UNRECORDED and paths.status[p] != LOST:
         for i in range(paths.records.shape[2]):
             paths.records[p, slot, i] = paths.rows[p, i]
-        paths.over[p, slot] = paths.status[p] != RUNNING
 
 
 @kernel(_nrt=False, forceinline=True)

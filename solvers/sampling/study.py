@@ -163,4 +163,6 @@ def sample(process: Process, count: int, seeds: Seeds, request: Request, times: 
     """Run paths up to a time, which may be infinite, and record them at some times on the way."""
     paths = launch(process, count, len(times), seeds, request)
     schedule = make_schedule(times, end, process.interventions)
-    return Sample(paths, schedule, run(process, paths, schedule, request))
+    work = run(process, paths, schedule, request)
+    process.look_beyond(paths, end)
+    return Sample(paths, schedule, work)

@@ -25,7 +25,7 @@ def evolve(request: Request) -> Draft:
 
 def _paths(process: Process, count: int, seeds: Seeds, request: Request) -> Findings:
     run = sample(process, count, seeds, request, request.times, request.times[-1])
-    states, over = run.paths.records.T, run.paths.over.T
+    states, over = run.paths.records.T, process.is_over(run.paths) & (run.paths.ended <= request.times[:, None])
     values = reported(process, states, request.times)
     draft = Draft()
     draft.coordinate("path", np.arange(count))
@@ -39,7 +39,7 @@ def _paths(process: Process, count: int, seeds: Seeds, request: Request) -> Find
 
 def _laws(process: Process, count: int, seeds: Seeds, request: Request) -> Findings:
     run = sample(process, count, seeds, request, request.times, request.times[-1])
-    states, over = run.paths.records.T, run.paths.over.T
+    states, over = run.paths.records.T, process.is_over(run.paths) & (run.paths.ended <= request.times[:, None])
     missing = np.isnan(states[0])
     counted = ~missing & ~over if request.conditional else ~missing
     trials = (counted | missing).sum(axis=1)

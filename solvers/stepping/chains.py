@@ -55,6 +55,12 @@ def propagate(
     return ledger.close()
 
 
+def _movement(before: np.ndarray, after: np.ndarray) -> float:
+    """Return how far a law has moved, from 0 to 2. A root gives weight to the tails, which are what leaks."""
+    old, new = (np.sqrt(np.sqrt(law + 1e-12)) - 1e-3 for law in (before, after))
+    return float(np.abs(new - old).sum() / max(old.sum(), new.sum()))
+
+
 class _Stepper:
     """Crosses stretches of time, and yields after each step that it has entered in the ledger."""
 
@@ -82,10 +88,12 @@ class _Stepper:
                 continue
             self._enter(reached(times, now.t, leap.offsets), leap)
             yield
-            change = float(np.abs(ledger.now.law - now.law).sum()) if watched or goal.relative else 0.0
-            self.pace = max(self.pace, float(leap.offsets[-1]) * max(1.3, 1.5 / max(change, 1e-30)))
+            if watched:
+                movement = max(_movement(now.law, ledger.now.law), 1e-30)
+                self.pace = max(self.pace, float(leap.offsets[-1]) * max(1.3, 0.8 / movement))
             if goal.relative and ledger.now.log_survival < now.log_survival - 1:
                 decays += 1
+                change = float(np.abs(ledger.now.law - now.law).sum())
                 # A share that still grows, however small, is a slower decay that will take over.
                 settled = (ledger.now.law <= now.law * (1 + 1e-3 * goal.tol + 1e-13) + 1e-280).all()
                 if settled or (decays > 150 and change < 1e-13) or decays > MAX_DECAYS:

@@ -63,7 +63,8 @@ class Flow:
         jumps = min(max(LONGEST_LEAP, 4 * self.krylov_cost) / self.jump_cost, MAX_JUMPS)
         if self.krylov.reach < offsets[0]:  # Krylov steps were too short; try them again after a while
             jumps = min(jumps, 4 * self.krylov_cost / self.jump_cost)
-        offsets = cut(offsets, min(jumps / self.rate, 30 * lifetime))
+        # Times beyond those that were weighed get their own choice of method.
+        offsets = cut(offsets, min(jumps / self.rate, 30 * lifetime, max(served[-1], offsets[0])))
         jumps = self.rate * float(offsets[-1])
         offsets = offsets[: int(np.clip(WORKSPACE / (self.size + jumps), 4, MOST_SHARED))]
         if watched and len(offsets) < 4 and 100 < jumps < WORKSPACE / 8:

@@ -5,6 +5,7 @@ import numpy as np
 from ....grids.lattice import Dynamics, Lattice
 from ...chains import Chain
 
+INSTANT = 1e60  # no window goes on past such a rate, which is on its way to overflow
 _MOST_ROUNDS = 100
 
 
@@ -29,7 +30,7 @@ def extend(dynamics: Dynamics, lattice: Lattice, seeds: np.ndarray, count: int) 
 
     for _ in range(_MOST_ROUNDS):
         origins = []
-        for move, firing in enumerate(dynamics.possible(front)):
+        for move, firing in enumerate(_open(dynamics, front)):
             states = front.compress(firing, axis=1)
             origins.append(states.compress(unknown(dynamics.targets(states, move, dynamics.now)), axis=1))
         moves = [move for move, states in enumerate(origins) if states.size]
@@ -51,12 +52,20 @@ def extend(dynamics: Dynamics, lattice: Lattice, seeds: np.ndarray, count: int) 
     return lattice.union(fresh) if fresh.size else lattice
 
 
+def _open(dynamics: Dynamics, states: np.ndarray) -> np.ndarray:
+    """Return which moves to follow from each state, (moves, n)."""
+    rates = dynamics.rates(states, dynamics.now, check=False)
+    for t in dynamics.times[1:]:
+        np.maximum(rates, dynamics.rates(states, t, check=False), out=rates)
+    return (rates > 0) & (rates.max(axis=0, initial=0) < INSTANT)
+
+
 def _rays(dynamics: Dynamics, origins: np.ndarray, move: int, length: int) -> np.ndarray:
     """Return the states that up to `length` repeats of a move lead to, from states at which it can fire."""
     jump, size = dynamics.jumps[move][:, None], len(origins)
     points = (origins[:, :, None] + jump[:, :, None] * np.arange(length)).reshape(size, -1)
     if length > 1:
-        going = dynamics.possible(points)[move].reshape(-1, length)
+        going = _open(dynamics, points)[move].reshape(-1, length)
         for event in dynamics.triggers:  # a move that sets off an intervention is the last of its ray
             if event.when is not None:
                 held = dynamics.holds(event.when, points, dynamics.now).reshape(-1, length)

@@ -26,7 +26,7 @@ def evolve(request: Request) -> Draft:
         record = march(task, fence)
     # The mass lost is itself known only as well as the time steps.
     truncation, solver = (record.lost + record.error, 0.0) if record.cut else (0.0, record.error)
-    if request.conditional:
+    if request.conditional and not explodes:
         record, truncation = _given_survival(task, record, fence)
         solver = record.error
 
@@ -65,7 +65,7 @@ def _given_survival(task: Task, record: Record, fence: Window | None) -> tuple[R
     with np.errstate(divide="ignore"):
         logs = np.log(np.maximum(record.gone[:, 2], 1e-300)) - record.log_running
     bound = 2 * float(np.exp(min(logs.max(), 0)))
-    if bound <= task.tol / 2 or fence is not None:
+    if bound <= task.tol / 2:
         return record, bound
     memory = task.setting.request.memory
 
@@ -78,5 +78,5 @@ def _given_survival(task: Task, record: Record, fence: Window | None) -> tuple[R
         return float(np.abs(change).sum(axis=1).max())
 
     visited = fence_around(task.setting, record.lower, record.upper, 0)
-    record, error = settle(task.setting, visited, lambda window: march(task, window), distance, task.tol, record)
-    return record, min(error, bound)
+    better, error = settle(task.setting, visited, lambda window: march(task, window), distance, task.tol, record)
+    return (better, min(error, bound)) if fence is None else (record, min(error + distance(record, better), bound))

@@ -11,14 +11,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....grids.lattice import BEFORE, RUNNING, UNTIL, Lattice, Window
+from ....models.errors import ModelError
 from ...chains import Chain
 from ...progress import progress
 from ...stepping import Moment, Transient, propagate, share
 from ..setting import Setting
 from .epochs import Epoch, epochs
-from .frontier import extend, worth_keeping
+from .frontier import INSTANT, extend, worth_keeping
 from .kinks import kinks
-from .outlook import check_escape, require_room
+from .outlook import Runaway, check_escape, require_room
 from .record import Piece, Record
 
 SMALL = 10_000  # states; such a window is cheap enough to be made far more accurate than was asked
@@ -48,6 +49,9 @@ class Task:
 
 def march(task: Task, fence: Window | None = None) -> Record:
     """Carry the start through the output times, on a window that follows it or else on all of `fence`."""
+    if fence is not None and not fence.contains(task.setting.starts).any():
+        start = task.setting.network.describe(task.setting.likeliest_start)
+        raise ModelError(f"The start, {start}, is outside the window that grid fixes. Widen it, or leave grid out.")
     run = _March(task, fence)
     with progress(run.final, "Master equation") as advance:
         for epoch in epochs(task.setting.dynamics, run.final):
@@ -214,6 +218,8 @@ class _March:
         if count < lattice.size // 10:
             self.setting.refuse(1.5 * lattice.size)
         grown = extend(epoch.between(self.t, ahead.t), lattice, seeds, count)
+        if grown is lattice and chain.outflow[leaks.argmax()] >= INSTANT:
+            raise Runaway(self.lattice, explodes=True)
         if grown is lattice and self.t == begin:
             grown = extend(epoch.dynamics, lattice, lattice.states, count)
             self.watched = grown is not lattice  # else the leak is by a move that no trial time shows; it is counted
