@@ -10,10 +10,11 @@ from scipy.integrate import LSODA
 from ...models.errors import ModelError, choices
 from ...models.names import shown
 from ...results.draft import Draft
-from .equilibria import Equilibrium, classify, distance, find_equilibria, roots
-from .flow import Flow
+from .equilibria import Equilibrium, classify, distance, distinct, find_equilibria, roots
+from .flow import Flow, quietly
 
 _MOST_STEPS = 20_000
+_FEW_STEPS = 1500  # when no stable equilibrium is known, the flow is likely to cycle for ever
 
 
 class NoEquilibrium(ModelError):
@@ -31,8 +32,11 @@ def choose(flow: Flow, wanted: Any, draft: Draft, alive: bool = False) -> tuple[
             "The model changes with time or has interventions, so it has no stable equilibrium. "
             'Use evolve with method="gaussian", or linear_noise with times.'
         )
-    reached = None if flow.start is None else _destination(flow, flow.start)
-    found = find_equilibria(flow, reached)
+    found = find_equilibria(flow)
+    steps = _MOST_STEPS if any(each.stable for each in found) else _FEW_STEPS
+    reached = None if flow.start is None else _destination(flow, flow.start, steps)
+    if reached is not None:
+        found = distinct(flow, np.column_stack([reached, *(each.point for each in found)]))
     stable = [each for each in found if each.stable and not (alive and not flow.noise(each.point).any())]
     listing = _listing(flow, found)
     if not stable:
@@ -79,9 +83,9 @@ def _listing(flow: Flow, found: list[Equilibrium]) -> str:
     return f"The equilibria found are {'; '.join(lines)}." if lines else "No equilibrium was found in the domain."
 
 
-def _destination(flow: Flow, start: np.ndarray) -> np.ndarray | None:
+def _destination(flow: Flow, start: np.ndarray, steps: int) -> np.ndarray | None:
     """Follow the flow to the equilibrium where it comes to rest, if it does."""
-    with np.errstate(all="ignore"):
+    with quietly():
         if not flow.drift(start).any():
             return start
         # A population can fall to a minute fraction of one individual, and still recover.
@@ -96,7 +100,7 @@ def _destination(flow: Flow, start: np.ndarray) -> np.ndarray | None:
             first_step=1e-6 * np.nanmin((abs(start) + 1e-6 * flow.unit) / abs(flow.drift(start))),
         )
         marked = start
-        for step in range(1, _MOST_STEPS):
+        for step in range(1, steps):
             solver.step()
             if solver.status != "running" or not (abs(solver.y) < 1e17 * flow.unit).all():
                 break

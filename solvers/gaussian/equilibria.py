@@ -96,11 +96,13 @@ def _seeds(flow: Flow) -> np.ndarray:
     return np.column_stack([seeds, np.clip(0.0, lower, upper), *([] if flow.start is None else [flow.start])])
 
 
-def find_equilibria(flow: Flow, known: np.ndarray | None = None) -> list[Equilibrium]:
-    """Return the distinct equilibria in order of their coordinates, among them the point `known`."""
-    points = roots(flow, _seeds(flow))
-    if known is not None:
-        points = np.column_stack([known, points])
+def find_equilibria(flow: Flow) -> list[Equilibrium]:
+    """Return the equilibria that a search of the whole domain finds."""
+    return distinct(flow, roots(flow, _seeds(flow)))
+
+
+def distinct(flow: Flow, points: np.ndarray) -> list[Equilibrium]:
+    """Return the equilibria at points (d, m) in order of their coordinates. Of repeats, the first is kept."""
     found, marginal = [], 0
     while points.size:
         found.append(each := classify(flow, points[:, 0]))

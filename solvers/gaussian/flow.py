@@ -1,6 +1,8 @@
 """The drift and noise of any model, at real points."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,14 @@ from ..request import Request
 from ..starts import weighted_points
 
 _SLACK = 1e-7  # of a variable's size: a point this far outside the domain is on its edge
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence an integrator whose failure the caller detects, and reports in the model's terms."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "lsoda")
+        yield
 
 
 class Table:

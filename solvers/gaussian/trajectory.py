@@ -12,10 +12,11 @@ from ...models.events import Event
 from ...models.expressions import Expression
 from ..request import Request
 from ..resources import require_memory
-from .flow import Flow, Table
+from .flow import Flow, Table, quietly
 
 _DENSE_UP_TO = 16  # variables; beyond it the equations for the covariance need a sparse Jacobian
 _MOST_STEPS = 300_000
+_MOST_STALLS = 200  # steps that barely move the time: a jump of a rate takes a few, and a blow-up takes no others
 _INSTEAD = "The linear-noise approximation does not hold there: ask for earlier times, or use another method."
 
 
@@ -44,7 +45,7 @@ def trajectory(flow: Flow, request: Request) -> Trajectory:
     until = end_condition(flow, request)
     first = np.concatenate([flow.start, flow.spread.ravel()])
     accuracy = min(max(1e-4 * request.tol, 3e-14), 1e-7)
-    with np.errstate(all="ignore"):
+    with quietly():
         fine, coarse = (_Integration(flow, times, until, accuracy * k).run(first) for k in (1, 10))
         means, covariances = fine[:, :d], fine[:, d:].reshape(-1, d, d)
         variances = np.einsum("tii->ti", covariances)
@@ -126,11 +127,14 @@ class _Integration:
             solver = LSODA(self._slope, now, y, end, **options)
         else:
             solver = BDF(self._slope, now, y, end, jac=self._sparse_jacobian, **options)
+        stalls = 0
         while solver.status == "running":
             began = solver.t
             solver.step()
             self.steps += 1
-            if solver.status == "failed" or self.steps > _MOST_STEPS or not (abs(solver.y) < 1e250).all():
+            stalls = stalls + 1 if solver.t - began < 1e-11 * (solver.t - now) else 0
+            hopeless = self.steps > _MOST_STEPS or stalls > _MOST_STALLS
+            if solver.status == "failed" or hopeless or not (abs(solver.y) < 1e250).all():
                 raise ModelError(
                     f"The deterministic trajectory could not be followed past t = {began:.6g}, near "
                     f"{flow.space.describe(y[:d])}: it blows up, or changes too fast. {_INSTEAD}"

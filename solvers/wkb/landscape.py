@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 from ...models.errors import ModelError
 from .ladder import INSTEAD, Ladder
 
-_LAYER = 200  # counts next to an end that are summed exactly, where the rates are not smooth on their scale
+LAYER = 200  # counts next to an end that are summed exactly, where the rates are not smooth on their scale
 _SMOOTH = 0.15  # the most that log(death / birth) may change in one step at an end
 _MOST_WELLS = 50
 
@@ -82,11 +82,19 @@ def _end_barrier(ladder: Ladder, end: float, well: Feature) -> tuple[Feature, fl
     near, nearer, next_count = -way * ladder.slope(end + way * np.array([2e-4, 1e-4, 1.0]))
     climb, error = ladder.action(well.position, end)
     action = well.action + climb
-    if abs(nearer - next_count) < _SMOOTH and (fall := 2 * nearer - near) > 0:
-        # The resistances fall geometrically. The ratio is read beside the end, where both rates may vanish.
+    fall = 2 * nearer - near  # read beside the end, where both rates may vanish
+    # The resistances fall geometrically, unless births and deaths so nearly balance there that they start flat.
+    steep = fall * abs(well.position - end) > climb / 2
+    if abs(nearer - next_count) < _SMOOTH and steep:
         return Feature(end, 1 / fall, action, action - fall / 2 - math.log(-math.expm1(-fall))), error
-    counts = end + way * np.arange(1, max(min(_LAYER, abs(well.position - end) // 2), 1) + 1)
+    half = max(abs(well.position - end) // 2, 1)
+    counts = end + way * np.arange(1, min(LAYER, half) + 1)
     falls = -way * ladder.slope(counts)
     climb, error = ladder.action(well.position, counts[-1])
     links = well.action + climb - falls[-1] / 2 + np.cumsum(falls[::-1])
-    return Feature(end, 1.0, action, float(logsumexp([*links, links[0] - falls[-1]]))), error
+    # Past the layer the sum is an integral, which matters only if the resistances fall slowly.
+    edges = np.geomspace(len(counts), half + 1, 4000)
+    gaps = np.diff(edges)
+    drops = -way * ladder.slope(end + way * (edges[:-1] + gaps / 2)) * gaps
+    beyond = well.action + climb - np.cumsum(drops) + drops / 2 + np.log(gaps)
+    return Feature(end, 1.0, action, float(logsumexp([*links, *beyond]))), error

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from .ladder import Ladder
-from .landscape import Feature
+from .landscape import LAYER, Feature
 
 _MOST_COUNTS = 300_000  # a longer range is sampled, densely about its wells and barriers
 _DEPTH = 50.0  # a range with no upper end is cut where the action is this far above its last well
@@ -46,7 +46,7 @@ class Profile:
         gaps = np.diff(counts)
         self.whole = bool((gaps == 1).all())
         self.centres = [int(np.clip(abs(counts - w.position).argmin(), 1, len(counts) - 2)) for w in wells]
-        middles = self._actions(wells[0])
+        middles = self._actions(wells)
         links = middles + np.log(gaps)
         # Each barrier keeps the shape of its resistances, and takes Laplace's value for their sum.
         bounds = [0, *self.centres, len(links)]
@@ -65,11 +65,18 @@ class Profile:
             self.masses = np.append(-middles[0] - np.log(birth[0]), -beside - np.log(death[1:]))
         self.masses[ladder.ended(counts)] = -np.inf
 
-    def _actions(self, well: Feature) -> np.ndarray:
+    def _actions(self, wells: list[Feature]) -> np.ndarray:
         """Return the action at the middle of each link."""
+        well, low, high = wells[0], self.ladder.low, self.ladder.high
         points = np.sort(np.append((self.counts[1:] + self.counts[:-1]) / 2, well.position))
         halves, origin = np.diff(points)[:, None] / 2, np.searchsorted(points, well.position)
         steps = self.ladder.slope(points[:-1, None] + halves * (_GAUSS[0] + 1)) * halves @ _GAUSS[1]
+        # Beside an end the rates need not be smooth on the scale of one count, so the recurrence itself is used.
+        middles = (points[1:] + points[:-1]) / 2
+        layer = middles - low < min(LAYER, (well.position - low) / 2)
+        layer |= high - middles < min(LAYER, (high - wells[-1].position) / 2)
+        layer &= halves[:, 0] == 0.5
+        steps[layer] = self.ladder.slope(middles[layer])
         return well.action + np.concatenate([-np.cumsum(steps[:origin][::-1])[::-1], np.cumsum(steps[origin:])])
 
     def exact_time(self, source: int) -> float:
