@@ -112,7 +112,8 @@ def space_of(dataset: "xr.Dataset") -> Space:
             np.stack([dataset[name].values for name in names]), elements.values.astype(int), stored["degree"]
         )
     weights = [dataset["weight" if len(names) == 1 else f"{name}_weight"].values for name in names]
-    parts = zip(names, weights, stored["degree"], stored["sliding"], stored["periodic"], strict=True)
-    axes = tuple(Axis(dataset[name].values, *rest) for name, *rest in parts)
+    nodes = [dataset[name].values for name in names]
+    parts = zip(nodes, weights, stored["degree"], stored["sliding"], stored["periodic"], strict=True)
+    axes = tuple(Axis(*part) for part in parts)
     cuts = np.reshape(stored["cuts"], (-1, len(names) + 1))
     return TensorSpace(axes, cuts, dataset["weight"].transpose(*spatial_dims(dataset)).values)

@@ -57,12 +57,16 @@ def make_request(question: str, model: Model, method: str | None, **options: Any
         raise ModelError(f"conditional is {options['conditional']!r}. Give True or False.")
     counts = {name: checked_count(name, options[name], least) for name, least in _COUNTS.items() if name in options}
     tol = options.get("tol")
-    filled = {
-        "tol": methods.default_tol(model, method) if tol is None else checked_tol(tol),
-        "tol_given": tol is not None,
-        "memory": memory_budget(options.get("memory")),
-    }
-    return Request(question, model, method, **(options | counts | filled))
+    filled: dict[str, Any] = (
+        options
+        | counts
+        | {
+            "tol": methods.default_tol(model, method) if tol is None else checked_tol(tol),
+            "tol_given": tol is not None,
+            "memory": memory_budget(options.get("memory")),
+        }
+    )
+    return Request(question, model, method, **filled)
 
 
 def require_model(model: object) -> None:

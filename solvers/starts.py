@@ -17,7 +17,9 @@ def weighted_points(start: np.ndarray | Density, domain: Any) -> tuple[np.ndarra
     d = len(lower)
     # On an infinite axis a heavy tail makes the support vast, so the cells grow outwards.
     edges = [
-        np.linspace(a, b, _CELLS[d] + 1) if finite else np.sinh(np.linspace(*np.arcsinh([a, b]), _CELLS[d] + 1))
+        np.linspace(a, b, _CELLS[d] + 1)
+        if finite
+        else np.sinh(np.linspace(np.arcsinh(a), np.arcsinh(b), _CELLS[d] + 1))
         for a, b, finite in zip(*start.support, np.isfinite(upper - lower), strict=True)
     ]
     sizes = np.reshape(np.meshgrid(*map(np.diff, edges), indexing="ij"), (d, -1))

@@ -146,5 +146,5 @@ def _stack(
             else pd.Index(unions[dim]).get_indexer(each[dim].values)
             for dim in dims
         ]
-        stacked[(k, *np.ix_(*places))] = each.variables[name].values
+        stacked[np.ix_(np.array([k]), *places)] = each.variables[name].values
     return stacked.astype(str) if text else stacked

@@ -25,7 +25,8 @@ def solve_backward(request: Request) -> Draft:
     posed = pose(request)
     problem, data = _with_data(posed)
     steady = data.times is None
-    window = first_window(problem, tail_share(problem), None if steady else request.times[-1])
+    horizon = None if steady else request.times[-1]
+    window = first_window(problem, tail_share(problem), horizon, data=(data.source, data.terminal))
     if steady:
         window = window and with_fates(window, problem)
         _require_steady(problem if window is None else window.applied(problem, leaky=True), data)

@@ -1,5 +1,6 @@
 """Solving on an infinite domain: widen a window until its cuts no longer matter, and measure what they still do."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,8 @@ Gap = Callable[[Any, Any], float]  # between the solutions on a window and on a 
 
 _BAND = 0.1  # of the window's width
 _GROWTH = {1: (1.5, 2, 2, 4, 4, 8, 8, 16, 16), 2: (1.4, 1.6, 2, 2, 3)}
+_LIGHT_STEPS = 3  # with light tails, an answer that has not settled by then is creeping down a continuous spectrum
+_UNRESOLVED = 0.5  # a grid this far out says nothing of its cuts, and a wider one would be worse
 _OWN_SHARE = 0.6  # of the accuracy is left to the scheme, and the rest to the cuts
 
 
@@ -53,6 +56,8 @@ def by_bands(problem: Problem, window: Window | None, scheme: Scheme, solve: Sol
     for factor in _GROWTH[len(problem.variables)]:
         if sum(errors.values()) + min(best.solution.error, _OWN_SHARE * problem.tol) <= problem.tol:
             break
+        if not best.solution.error < _UNRESOLVED:
+            break
         window = window.widened(factor, [name for name in errors if errors[name] >= max(errors.values()) / 10])
         try:
             wider, errors = _banded(_free(problem), window, scout, solve)
@@ -80,7 +85,8 @@ def by_comparison(
     inner = fixed or window.widened(1.25)
     solution = solve(scout, inner.applied(free, leaky))
     best, inner_error = Cut(solution, inner.applied(free, leaky), np.inf, window), np.inf
-    for factor in (2,) if fixed else _GROWTH[len(problem.variables)]:
+    factors = _GROWTH[len(problem.variables)][: _LIGHT_STEPS if window.light else None]
+    for factor in (2,) if fixed else factors:
         outer = inner.widened(factor)
         try:
             wider = solve(scout, outer.applied(free, leaky))
@@ -119,7 +125,7 @@ def _fixed_by_edges(problem: Problem, window: Window) -> Window | None:
     edged = [(end, axis) for _, end, axis in window.cuts() if problem.grid and np.ndim(problem.grid[axis])]
     for end, axis in edged:
         bounds[end, axis] = np.take((problem.grid or ())[axis], -end)
-    return Window(window.domain, bounds, window.fates) if edged else None
+    return dataclasses.replace(window, bounds=bounds) if edged else None
 
 
 def _banded(problem: Problem, window: Window, scheme: Scheme, solve: Solve) -> tuple[Cut, dict[str, float]]:

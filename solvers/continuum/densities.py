@@ -1,4 +1,4 @@
-"""Finding where a starting density has its mass, and checking that it is one."""
+"""Finding where a starting density or a source has its mass, and checking that a density is one."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...models.errors import ModelError
+from ...models.expressions import Expression
 from ...models.state_space import point_text
 from .problem import Density
 
@@ -16,7 +17,7 @@ _FAR = {1: 1e15, 2: 1e9}
 _TAIL = 1e-12  # the share of the mass that may lie beyond each side of the support
 
 
-def located(at: Function, domain: Any, variables: tuple[str, ...], bounds: Any = None) -> Density:
+def located(at: Function, domain: Any, variables: tuple[str, ...], bounds: Any = None, tail: float = _TAIL) -> Density:
     """Return a density with its support, looking within `bounds` or else the whole domain."""
     lower, upper = domain.bounds if bounds is None else bounds
     for count in _SAMPLES[len(variables)]:
@@ -30,7 +31,7 @@ def located(at: Function, domain: Any, variables: tuple[str, ...], bounds: Any =
         )
     _require_integrable(axes, masses, lower, upper)
     for _ in range(6):
-        held = [_holding(masses, k) for k in range(len(axes))]
+        held = [_holding(masses, k, tail) for k in range(len(axes))]
         support = np.array([x[[first, last]] for x, (first, last) in zip(axes, held, strict=True)]).T
         if all(last - first > 24 for first, last in held) or not (support[1] > support[0]).all():
             break
@@ -38,6 +39,21 @@ def located(at: Function, domain: Any, variables: tuple[str, ...], bounds: Any =
         if not masses.any():
             break
     return Density(at, (support[0], support[1]))
+
+
+def bulk(data: Expression, domain: Any, variables: tuple[str, ...], horizon: float, share: float) -> Any:
+    """Return the box that holds all but a share of a source or a payoff, or None unless it dies away far out."""
+    if not data.names & set(variables):
+        return None
+    times = np.linspace(0, horizon, 7 if "t" in data.names else 1)
+
+    def size(x: np.ndarray) -> np.ndarray:
+        return np.max([abs(data.at(variables, x, t)) for t in times], axis=0)
+
+    try:
+        return located(size, domain, variables, tail=share).support
+    except ModelError:
+        return None
 
 
 def sampled(
@@ -69,9 +85,9 @@ def _marginal(masses: np.ndarray, axis: int) -> np.ndarray:
     return masses.sum(tuple(k for k in range(masses.ndim) if k != axis)) / masses.sum()
 
 
-def _holding(masses: np.ndarray, axis: int) -> tuple[int, int]:
+def _holding(masses: np.ndarray, axis: int, tail: float) -> tuple[int, int]:
     marginal = _marginal(masses, axis)
-    before, after = (int(np.searchsorted(np.cumsum(each), _TAIL)) for each in (marginal, marginal[::-1]))
+    before, after = (int(np.searchsorted(np.cumsum(each), tail)) for each in (marginal, marginal[::-1]))
     return max(before - 1, 0), marginal.size - max(after, 1)
 
 

@@ -39,6 +39,29 @@ def swept(problem: Problem, start: Bounds, horizon: float, deviations: float) ->
     return lower, upper
 
 
+def within_reach(problem: Problem, start: Bounds, guess: np.ndarray, horizon: float, deviations: float) -> np.ndarray:
+    """Shrink a box (2, d) to what the strongest drift and noise on the way could cover by a time."""
+    coefficients, d = problem.coefficients, len(problem.variables)
+    times = np.linspace(0, horizon, 23 if coefficients.time_dependent else 1)
+    bounds = guess.copy()
+    for end, axis in 2 * np.argwhere(np.isinf(problem.domain.bounds)).tolist():
+        sign = 2 * end - 1
+        distance = np.geomspace(1e-7, 1, 400) * abs(bounds[end, axis] - start[end][axis])
+        lines = [
+            start[end][k] + sign * distance if k == axis else np.linspace(bounds[0, k], bounds[1, k], 9)
+            for k in range(d)
+        ]
+        x = np.moveaxis(np.stack(np.meshgrid(*lines, indexing="ij")), axis + 1, 1).reshape(d, -1)
+        parts = [coefficients.drift[axis], coefficients.covariance[axis][axis]]
+        values = np.array([_at(problem, parts, x, t) for t in times]) * [[sign], [1]]
+        drift, variance = np.maximum.accumulate(values.max(0).reshape(2, distance.size, -1).max(2).clip(0), axis=1)
+        covered = horizon * drift + deviations * np.sqrt(horizon * variance)
+        beyond = np.flatnonzero((distance > 1.2 * covered) & (covered > 0))
+        if beyond.size:
+            bounds[end, axis] = start[end][axis] + sign * distance[beyond[0]]
+    return bounds
+
+
 def comes_back(problem: Problem, points: np.ndarray, box: Bounds) -> bool:
     """Say whether the drift brings points (d, m) at least halfway back to a box."""
 

@@ -7,15 +7,17 @@ import numpy as np
 
 from ...models.errors import ModelError
 from ...results.draft import Draft, weighted_moments
+from ..methods import FASTEST
 from ..request import Request
 from .cutting import by_bands, by_comparison, tail_share
 from .feller import ESCAPES, LINGERS
 from .passage import exit_probabilities
 from .posing import Posed, pose
-from .problem import KILLING, Problem
+from .problem import KILLING, Density, Problem
 from .report import add_errors, add_exits, add_law, new_draft
 from .schemes import Scheme
 from .solutions import LongRun
+from .tails import point_of_explosion, tail
 from .windows import Window, first_window
 
 
@@ -25,6 +27,7 @@ def evolve(request: Request) -> Draft:
     problem = _with_source(posed).replace(conditional=request.conditional)
     scheme = Scheme(request.method, problem)
     window = first_window(problem, tail_share(problem), request.times[-1])
+    window = window and _short_of_explosion(problem, window, request.times[-1])
     times = request.times
     if window is not None and len(times) < 8:  # the law might touch a cut between the output times
         times = np.union1d(times, times[-1] * np.array([0.25, 0.5]))
@@ -92,6 +95,31 @@ def quasi_stationary(request: Request) -> Draft:
     draft.add("mean_time_error", solution.rate_error + (cut.error or 0.0))
     add_errors(draft, cut, request.tol)
     return draft
+
+
+def _short_of_explosion(problem: Problem, window: Window, horizon: float) -> Window:
+    """Refuse a process that reaches infinity by the horizon, and keep the window out of where it would."""
+    for name, end, _ in window.cuts():
+        if window.fates[name] != ESCAPES or problem.start is None:
+            continue
+        start = problem.start.support[end] if isinstance(problem.start, Density) else problem.start
+        place = point_of_explosion(problem.coefficients, float(start[0]), 2 * end - 1, horizon / 30)
+        if place is None:
+            continue
+        bounds = window.bounds.copy()
+        bounds[end] = place
+        far = tail(problem.coefficients, float(start[0]), 1 - 2 * end, problem.tol)
+        if far is not None and far.light and np.isinf(problem.domain.bounds[1 - end][0]):
+            bounds[1 - end] = np.clip(start + (1 - 2 * end) * far.reach, *window.bounds)
+        window = dataclasses.replace(window, bounds=bounds)
+        bounded = window.applied(problem.replace(grid=None, law_wanted=False, conditional=False), leaky=True)
+        lost = Scheme(FASTEST, bounded).solve("forward", bounded, np.array([horizon])).absorbed[0]
+        if (share := lost[bounded.exits.index(name)]) > 10 * problem.tol:
+            raise ModelError(
+                f"The process explodes: by t = {horizon:g} about {share:.2g} of the probability has run off to "
+                f"infinity at {name}. End the domain there with an absorbing boundary, or ask for earlier times."
+            )
+    return window
 
 
 def _with_source(posed: Posed) -> Problem:

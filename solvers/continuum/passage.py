@@ -116,7 +116,7 @@ def exit_probabilities(posed: Posed, scheme: Scheme, known: Cut | None = None) -
     """Return the probability of each exit from the start, and the least accurate of the solutions behind them."""
     problem, window = posed.problem, _window(posed)
     cuts = [known] if known else []
-    shares = {}
+    shares: dict[str, float] = {}
     for name in sorted(problem.exits, key=lambda name: name not in problem.targets):
         if window is None and len(shares) == len(problem.exits) - 1 and 0 < sum(shares.values()) <= 0.5:
             shares[name] = 1 - sum(shares.values())  # the likeliest exit loses nothing by the subtraction

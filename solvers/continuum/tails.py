@@ -22,6 +22,20 @@ class Tail(NamedTuple):
     peak: tuple[float, float]  # the logarithm of the largest mass in a step, and the distance to it
 
 
+def point_of_explosion(coefficients: Coefficients, point: float, sign: float, time: float) -> float | None:
+    """Return a place from which the drift carries a path to infinity within a time, if there is one in range."""
+    found = tail(coefficients, point, sign, 1e-6)
+    if found is None or found.fate != ESCAPES or not found.light:
+        return None
+    y = _STEPS * max(1.0, abs(point))
+    with np.errstate(all="ignore"):
+        drift = sign * coefficients.drift[0].at(coefficients.variables, (point + sign * y)[None])
+        remaining = np.cumsum((np.gradient(y) / np.where(drift <= 0, 0.0, np.fmin(drift, np.inf)))[::-1])[::-1]
+    near = (remaining < time) & (y > found.reach) & (y < 1e4 * found.reach)
+    converges = remaining[-_DECADE] < 1e-3 * time
+    return point + sign * float(y[near.argmax()]) if converges and near.any() else None
+
+
 def tail(coefficients: Coefficients, point: float, sign: float, share: float) -> Tail | None:
     """Follow the densities outwards. Return None where they do not decide what happens."""
     if coefficients.time_dependent or coefficients.killing.constant != 0:

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...models.domains import Box
+from ...models.expressions import Expression
 from ...models.regions import real_sides
+from .densities import bulk
 from .feller import ESCAPES, RETURNS
-from .flows import Bounds, comes_back, swept, wells
+from .flows import Bounds, comes_back, swept, wells, within_reach
 from .problem import Density, Problem, Side
 from .tails import Tail, tail
 
 UNKNOWN = "unknown"
+_BULK = 0.01  # of a payoff may lie outside the first window
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Window:
     domain: Box
     bounds: np.ndarray  # (2, d), lower then upper
     fates: Mapping[str, str]
+    light: bool = False  # every tail is known to fall at least exponentially
 
     def cuts(self) -> Iterator[tuple[str, int, int]]:
         """Yield each cut's name, end (0 for lower and 1 for upper) and axis."""
@@ -60,25 +64,37 @@ class Window:
 
 
 def first_window(
-    problem: Problem, share: float, horizon: float | None = None, traps: Mapping[str, str] | None = None
+    problem: Problem,
+    share: float,
+    horizon: float | None = None,
+    traps: Mapping[str, str] | None = None,
+    data: Collection[Expression] = (),
 ) -> Window | None:
     """Guess the box beyond which lies `share` of the probability, up to a time or else for ever.
 
-    `traps` are finite sides that are to be cut off as well. A domain with nothing to cut has no window.
+    `traps` are finite sides that are to be cut off as well, and `data` are the sources and payoffs of a backward
+    problem, whose bulk is to lie inside. A domain with nothing to cut has no window.
     """
     box = problem.domain
     if not isinstance(box, Box) or (np.isfinite(box.bounds).all() and not traps):
         return None
     infinite = np.isinf(box.bounds)
-    start = _start_box(problem)
+    given = [(each, _BULK) for each in data] + ([] if problem.source is None else [(problem.source, share)])
+    boxes = [found for each, rest in given if (found := bulk(each, box, problem.variables, horizon or 0.0, rest))]
+    if problem.start is not None or not boxes:
+        boxes.append(_start_box(problem))
+    start = np.min([each[0] for each in boxes], axis=0), np.max([each[1] for each in boxes], axis=0)
     tails = _tails(problem, start, share)
-    if tails and all(each.light and (horizon is None or each.fate == RETURNS) for each in tails.values()):
+    light = bool(tails) and all(each.light for each in tails.values())
+    if light and (horizon is None or all(each.fate == RETURNS for each in tails.values())):
         guess = np.array(start)
         for end, each in tails.items():
             guess[end] += (2 * end - 1) * each.reach
     else:
         guess = _from_flow(problem, start, tails, share, horizon) if infinite.any() else np.array(box.bounds)
     bounds = np.where(infinite, guess, box.bounds)
+    if horizon:
+        bounds = within_reach(problem, start, bounds, horizon, _deviations(share))
     fates = {box.names[2 * axis + end]: tails[end].fate if tails else UNKNOWN for end, axis in np.argwhere(infinite)}
     for name, fate in (traps or {}).items():
         axis, end = divmod(box.names.index(name), 2)
@@ -86,7 +102,7 @@ def first_window(
             room = abs(start[end][axis] - bounds[end, axis]) or np.diff(bounds[:, axis])[0]
             bounds[end, axis] -= (2 * end - 1) * 1e-3 * room
             fates[name] = fate
-    return Window(box, bounds, fates)
+    return Window(box, bounds, fates, light)
 
 
 def with_fates(window: Window, problem: Problem) -> Window:
@@ -127,10 +143,15 @@ def _tails(problem: Problem, start: Bounds, share: float) -> dict[int, Tail]:
     return known if len(known) == len(ends) else {}
 
 
+def _deviations(share: float) -> float:
+    """Return how many standard deviations of a Gaussian leave out about a share."""
+    return float(np.sqrt(-2 * np.log(share)))
+
+
 def _from_flow(
     problem: Problem, start: Bounds, tails: dict[int, Tail], share: float, horizon: float | None
 ) -> np.ndarray:
-    deviations = float(np.sqrt(-2 * np.log(share)))
+    deviations = _deviations(share)
     middle = (start[0] + start[1]) / 2
     boxes = [start if horizon is None else swept(problem, start, horizon, deviations)]
     if not tails:

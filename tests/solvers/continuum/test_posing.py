@@ -139,3 +139,38 @@ def test_a_side_that_stops_only_the_diffusion_is_warned_of():
 def test_what_has_no_answer_is_refused_with_the_cause(question, model, options, message):
     with pytest.raises(yg.ModelError, match=message):
         getattr(yg, question)(model, **options)
+
+
+@pytest.mark.parametrize("method", ["fem", "fd"])
+def test_a_source_far_from_the_origin_is_found(method):
+    model = yg.Diffusion({"x": 0}, 2, {"x": (-INF, INF)}, killing=1)
+    steady = yg.stationary(model, source="exp(-(x - 30)^2)", method=method)
+    assert (steady.density * steady.weight).sum().item() == pytest.approx(np.sqrt(np.pi), rel=1e-6)
+
+
+@pytest.mark.parametrize("start", [None, 1e-9])
+def test_a_payoff_far_from_the_start_is_found(start):
+    heat = yg.solve_backward(line(0, 1, start=start), [1], terminal="exp(-(x - 30)^2)")
+    assert yg.evaluate(heat, x=30).solution.item() == pytest.approx(3**-0.5, rel=1e-6)
+
+
+def test_endless_wells_do_not_widen_the_window_beyond_reach():
+    law = yg.evolve(line("0.5 - sin(x)", 1, start=1e-9), [100, 200])
+    # Stratonovich's formula for the mean velocity in a tilted cosine potential, by quadrature
+    x = np.linspace(0, 2 * np.pi, 2001)
+    rise = 2 * (np.cos(x[:, None] - x) - np.cos(x[:, None]) - 0.5 * x)
+    velocity = np.pi * (1 - np.exp(-2 * np.pi)) / np.trapezoid(np.trapezoid(np.exp(rise), x), x)
+    assert law.expectation.diff("time").item() / 100 == pytest.approx(velocity, rel=1e-5)
+
+
+def test_an_explosion_is_refused_only_once_it_matters():
+    model = line("x^2", 1e-2, start=1)
+    with pytest.raises(yg.ModelError, match="explodes"):
+        yg.evolve(model, [2])
+    assert yg.evolve(model, [0.3]).expectation.item() == pytest.approx(1 / 0.7, rel=2e-3)
+
+
+def test_a_continuous_spectrum_is_warned_of():
+    with pytest.warns(yg.AccuracyWarning, match="where the infinite domain is cut"):
+        law = yg.quasi_stationary(line(-1, 1, (0, INF), {"x_lower": "absorbing"}, 1))
+    assert abs(law.decay_rate / 0.5 - 1) < law.error_estimate < 0.01
