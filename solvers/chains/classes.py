@@ -49,6 +49,15 @@ def closed_classes(chain: Chain) -> np.ndarray:
     return closed
 
 
+def classes_apart(chain: Chain) -> Chain:
+    """Return the chain in which a jump to another class is an exit."""
+    rates, labels = chain.rates, chain.classes[1]
+    inside = labels[chain.sources] == labels[rates.indices]
+    onward = np.bincount(chain.sources[~inside], rates.data[~inside], chain.size)
+    within = csr_array((rates.data * inside, rates.indices, rates.indptr), shape=rates.shape)
+    return Chain(within, chain.leak + onward, chain.coordinates)
+
+
 def one_of_each(labels: np.ndarray, count: int) -> np.ndarray:
     """Return a state of each class."""
     states = np.empty(count, np.intp)

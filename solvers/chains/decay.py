@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from .chain import Chain
-from .classes import from_start
+from .classes import classes_apart, from_start
 from .factors import EPSILON, Factors, Operator
 from .perron import VANISHING, VANISHING_BITS, Perron, is_slow, oscillation
 from .selection import factorise_operator
@@ -46,7 +45,7 @@ def quasi_stationary(chain: Chain, start: np.ndarray, tol: float = 1e-8, memory:
     """
     keep, chain = from_start(chain, start)
     count, labels = chain.classes
-    perron = Perron(chain if count == 1 else _classes_apart(chain, labels), count, labels, memory)
+    perron = Perron(chain if count == 1 else classes_apart(chain), count, labels, memory)
     perron.settle()
     rate, right, slowest = perron.rate[0], perron.right, perron.slowest()
     rate_error = float(oscillation(perron.lower, perron.upper)[slowest].max()) + perron.factors.error
@@ -68,15 +67,6 @@ def quasi_stationary(chain: Chain, start: np.ndarray, tol: float = 1e-8, memory:
 
 def _without_vanishing(numbers: Wide) -> Wide:
     return numbers.where(numbers.exponent > -VANISHING_BITS // 2)
-
-
-def _classes_apart(chain: Chain, labels: np.ndarray) -> Chain:
-    """Return the chain in which a jump to another class is an exit."""
-    rates = chain.rates
-    inside = labels[chain.sources] == labels[rates.indices]
-    onward = np.bincount(chain.sources[~inside], rates.data[~inside], chain.size)
-    within = csr_array((rates.data * inside, rates.indices, rates.indptr), shape=rates.shape)
-    return Chain(within, chain.leak + onward, chain.coordinates)
 
 
 def _left_vector(perron: Perron, law: Wide) -> tuple[Wide, float]:

@@ -23,6 +23,7 @@ class Modes(NamedTuple):
     """Rates nearest to zero, by real part, with A right[k] = rates[k] right[k] and likewise from the left.
 
     Each right vector has 1 as its largest entry, and left @ right.T is the identity. All are real if the rates are.
+    A repeated rate may have too few eigenvectors, and those that it lacks are nan.
     `error` is relative: how far the rates found from the left are from those found from the right.
     """
 
@@ -34,8 +35,14 @@ class Modes(NamedTuple):
 
 def slow_modes(chain: Chain, count: int, memory: float | None = None) -> Modes:
     """Return the `count` slowest modes, or all if there are fewer states."""
+    if chain.size == 1:
+        return Modes(chain.outflow, np.ones((1, 1)), np.ones((1, 1)), 0.0)
     modes = _modes(chain, count, memory, None)
-    if modes.error > 1e-9 and chain.classes[0] == 1:
+    if modes.error > 1e-9 and chain.classes[0] > 1:
+        from .class_modes import by_classes
+
+        return by_classes(chain, count, modes, lambda part: slow_modes(part, count, memory))
+    if modes.error > 1e-9:
         # A strong drift makes the rates ill-conditioned. The slowest mode gives a scaling that takes the drift out.
         slowest = quasi_stationary(chain, np.ones(chain.size), memory=memory)
         balance = Wide.from_log((slowest.log_law - slowest.log_right) / 2).exponent

@@ -59,6 +59,8 @@ def relaxation_modes(request: Request) -> Draft:
     add_errors(draft, solved.error, modes.error)
     if modes.rates.size < count:
         draft.notes.append(f"The process has only {modes.rates.size} decaying modes.")
+    if np.isnan(modes.left).any() or np.isnan(modes.right).any():
+        draft.notes.append("Stages in series share a rate, which then has too few eigenvectors. The others are NaN.")
     if not isinstance(request.model, JumpProcess):
         draft.notes.append("Each mode shrinks by the factor 1 - relaxation_rate in a generation.")
     solved.explain(draft)

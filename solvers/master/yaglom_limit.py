@@ -44,7 +44,9 @@ class QuasiStationary(Question[chains.Yaglom]):
 
     def log_shares(self, answer: chains.Yaglom, probe: Probe) -> np.ndarray:
         """Survivors lean further out than excursions do, by the right eigenvector."""
-        lean = answer.log_right - np.logaddexp.reduce(answer.log_law + answer.log_right)
+        overlap = np.logaddexp.reduce(answer.log_law + answer.log_right)
+        # Where equally slow classes are in series, the law is on the last and the right vector on the first.
+        lean = answer.log_right - overlap if overlap > -np.inf else 0.0
         return (answer.log_law + np.maximum(lean, 0) + probe.log_time)[probe.rim] + probe.log_rates + math.log(2)
 
 

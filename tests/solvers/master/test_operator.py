@@ -40,11 +40,29 @@ def test_a_tiny_rate_is_resolved_beside_ordinary_ones():
 
 def test_oscillating_modes():
     model = yg.example("predator-prey", N=30)
-    exact = np.sort_complex(np.linalg.eigvals(-yg.generator(model)[0].toarray()))[1:6]
+    exact = np.sort_complex(np.linalg.eigvals(-yg.generator(model)[0].toarray()))[
+        2:7
+    ]  # past the empty and the full state
     modes = yg.relaxation_modes(model, 5)
     assert modes.relaxation_rate.values == approx(exact.real, rel=1e-8)
     assert np.abs(modes.angular_frequency.values) == approx(np.abs(exact.imag), abs=1e-9)
     assert modes.angular_frequency.any()
+
+
+def test_the_modes_of_an_epidemic_are_its_slowest_states():
+    sir = yg.JumpProcess(["S + I -> 2 I; S*I/20", "I -> ; I"], initial={"S": 40, "I": 1})
+    modes, (matrix, states) = yg.relaxation_modes(sir, 3), yg.generator(sir)
+    assert modes.relaxation_rate.values == approx([1, 1.05, 1.1], rel=1e-12)
+    assert not modes.angular_frequency.any()
+    right = modes.backward_mode.reindex(I=range(42)).fillna(0).transpose("mode", "S", "I").values
+    right = right[:, states["S"], states["I"]].T
+    np.testing.assert_allclose(-matrix @ right, right * modes.relaxation_rate.values, atol=1e-12)
+
+
+def test_stages_with_equal_rates_keep_their_digits():
+    modes = yg.relaxation_modes(yg.JumpProcess(["X -> Y; X", "Y -> ; Y"], initial={"X": 10, "Y": 0}), 5)
+    assert modes.relaxation_rate.values == approx([1, 1, 2, 2, 2], rel=1e-12)
+    assert "too few eigenvectors" in modes.notes
 
 
 def test_steady_backward_problems():
