@@ -174,3 +174,10 @@ def test_a_continuous_spectrum_is_warned_of():
     with pytest.warns(yg.AccuracyWarning, match="where the infinite domain is cut"):
         law = yg.quasi_stationary(line(-1, 1, (0, INF), {"x_lower": "absorbing"}, 1))
     assert abs(law.decay_rate / 0.5 - 1) < law.error_estimate < 0.01
+
+
+def test_a_jump_at_a_corner_is_not_blamed_on_the_cuts():
+    reactions = ["X -> 2 X; 2*X", "X -> ; X*(1 + (X + Y/2)/30)", "Y -> 2 Y; 2*Y", "Y -> ; Y*(1 + (Y + X/2)/30)"]
+    rivals = yg.JumpProcess(reactions, initial={"X": 20, "Y": 20})
+    first = yg.extinction_probability(rivals, until="X == 0", before="Y == 0", method="fem")
+    assert first.extinction_probability.item() == pytest.approx(0.5, rel=1e-3)
