@@ -81,7 +81,7 @@ class _Search:
         with progress(None, "Refining the mesh") as advance:
             for _ in range(_ROUNDS):
                 try:
-                    error, found = self._judge(mesh, *(self._trial(mesh, degree) for degree in degrees))
+                    error, found = self._on_mesh(mesh, degrees, highest if order is None else 0)
                 except OverBudget:
                     if self.best is None:
                         raise
@@ -109,6 +109,21 @@ class _Search:
                 mesh = finer
                 advance(1)
         return "refinement stopped gaining, as happens when the solution is singular or rounding takes over."
+
+    def _on_mesh(self, mesh: Mesh, degrees: tuple[int, int], highest: int) -> tuple[float, Estimate | None]:
+        """Solve at two degrees, and then at higher ones for as long as that should meet the tolerance.
+
+        A higher degree takes one more solve, where a finer mesh takes two.
+        """
+        degree, kept = degrees[0], self._trial(mesh, degrees[0])
+        error, found = self._judge(mesh, kept, self._trial(mesh, degrees[1]))
+        while found is not None and degree + 2 <= highest and mesh.unknowns(degree + 2) <= 4 * self.budget:
+            if not self.floor < self.problem.tol < error < 1 or not found.promise < self.problem.tol:
+                break
+            degree += 2
+            kept, rough = self._trial(mesh, degree), kept
+            error, found = self._judge(mesh, kept, rough)
+        return error, found
 
     def _refined(
         self, mesh: Mesh, found: Estimate | None, reduction: float, degrees: tuple[int, int], budget: float

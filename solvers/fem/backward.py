@@ -14,8 +14,9 @@ from . import logs
 from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
+from .factors import project
 from .forms import Operator, assemble, require_finite, source_load, traces
-from .marching import Lasting, jumps_in_time, march, outlasts_rounding, probe_times
+from .marching import Decay, jumps_in_time, march, probe_times
 from .meshing import first_mesh, steady_mesh
 from .rarity import blame
 from .renewal import Renewal
@@ -97,7 +98,7 @@ def _steady(problem: Problem, data: BackwardData, wells: list[np.ndarray], eleme
 def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: Elements) -> Trial[Backward]:
     require_memory(24.0 * times.size * elements.size, problem.memory, "the solution", "Ask for fewer times.")
     operator, load = _equations(problem, data, elements, times[-1])
-    start = elements.project(source_load(problem, data.terminal, elements, what="terminal value"))
+    start = project(elements, source_load(problem, data.terminal, elements, what="terminal value"))
     stops = [*jumps_in_time(problem, times[-1]), *breakpoints(_expressions(data)[1:], times[-1])]
     weights = elements.shares / elements.shares.sum()
 
@@ -110,12 +111,12 @@ def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: 
         tol = tol / _PEAKING
         if _varying(problem, data):
             return march(system, start, times, tol * size, weights, stops)
-        if outlasts_rounding(operator, times[-1], tol) and (operator.exits.any() or not load.any()):
-            lasting = Lasting(operator, backward=True)
-            steady = lasting.steady(load[None])[0] if load.any() else load
+        decay = Decay(operator, times[-1], tol, backward=True)
+        if not load.any() or (decay.lasting and operator.exits.any()):
+            steady = decay.steady(load[None])[0] if load.any() else load
             # A steady solution far above the present one would drown it, and then rounding has had no time to act.
             if not 1e-13 * np.abs(steady).max() > tol * size:
-                run = lasting.march(start - steady, times, tol * size, weights)[0]
+                run = decay.march(start - steady, times, tol * size, weights)[0]
                 return Trajectory(run.values + steady, None, run.error)
         return march(System(operator.matrix.T.tocsr(), elements.mass, load), start, times, tol * size, weights)
 

@@ -6,8 +6,7 @@ from functools import cached_property
 from typing import Protocol
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
-from scipy.sparse.linalg import splu
+from scipy.sparse import csr_array
 
 from ...grids.space import Space
 from . import logs
@@ -97,18 +96,45 @@ class Elements:
         return self.geometry[2].sum(axis=1)
 
     @cached_property
+    def mass_blocks(self) -> np.ndarray:
+        """The mass matrix (m, b, b) of each cell, where it is not lumped."""
+        shapes, measure = self.reference.cell.shapes, self.geometry[2]
+        if self.geometry[1].shape[-1] == 1:  # no cell is curved
+            weights = self.reference.cell.weights
+            return self.volumes[:, None, None] * ((weights / weights.sum() * shapes) @ shapes.T)
+        return (measure[:, None] * shapes) @ shapes.T
+
+    def shifted(self, blocks: np.ndarray, shift: float) -> np.ndarray:
+        """Return the blocks plus a multiple of the mass matrix."""
+        if not self.lumped:
+            return blocks + shift * self.mass_blocks
+        total, rule = blocks.copy(), self.reference.cell
+        np.einsum("mii->mi", total)[:] += np.outer(shift * self.volumes, rule.shapes @ rule.weights)
+        return total
+
+    @cached_property
     def mass(self) -> csr_array:
         if self.lumped:
             index = np.arange(self.size + 1, dtype=np.int32)
             return csr_array((self.weights, index[:-1], index))
-        shapes = self.reference.cell.shapes
-        return self.matrix((self.geometry[2][:, None] * shapes) @ shapes.T)
+        return self.matrix(self.mass_blocks)
+
+    @cached_property
+    def _pattern(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where each entry of the blocks goes in a sparse matrix, with that matrix's columns and row starts."""
+        keys, places = np.unique((self.dofs[:, :, None] * self.size + self.dofs[:, None]).ravel(), return_inverse=True)
+        starts = np.searchsorted(keys, np.arange(self.size + 1) * self.size)
+        return places, (keys % self.size).astype(np.int32), starts.astype(np.int32)
 
     def matrix(self, blocks: np.ndarray) -> csr_array:
         """Add up one block (b, b) for each cell."""
-        dofs = self.dofs.astype(np.int32)
-        rows, columns = np.repeat(dofs, dofs.shape[1]), np.tile(dofs, dofs.shape[1]).ravel()
-        return coo_array((blocks.ravel(), (rows, columns)), shape=(self.size, self.size)).tocsr()
+        places, columns, starts = self._pattern
+        return csr_array((np.bincount(places, blocks.ravel()), columns, starts), shape=(self.size, self.size))
+
+    def apply(self, blocks: np.ndarray, values: np.ndarray, backward: bool = False) -> np.ndarray:
+        """Multiply values (n,) by the sum of the blocks, or else by its transpose."""
+        local = values[self.dofs]
+        return self.vector(local[:, None] @ blocks if backward else blocks @ local[:, :, None])
 
     def vector(self, parts: np.ndarray, cells: Cells = slice(None)) -> np.ndarray:
         """Add up one row (b,) for each cell."""
@@ -126,18 +152,16 @@ class Elements:
         shapes = self.reference.shapes(place[:, None])[:, 0]
         return np.bincount(self.dofs[cell], np.where(np.abs(shapes) < 1e-13, 0, shapes), self.size)
 
-    def project(self, load: np.ndarray) -> np.ndarray:
-        """Return the function with these integrals against the shape functions."""
-        if self.lumped:
-            return load / self.weights
-        return splu(self.mass.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve(load)
+    def load(self, values: np.ndarray) -> np.ndarray:
+        """Multiply values (n,) by the mass matrix."""
+        return values * self.weights if self.lumped else self.apply(self.mass_blocks, values)
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
         """Multiply by the mass matrix, in complex logarithms."""
         if self.lumped:
             return values + np.log(self.weights)
         top = values.real.max()
-        return logs.of(self.mass @ logs.floats(values, top)) + top
+        return logs.of(self.load(logs.floats(values, top))) + top
 
     def near(self, corners: np.ndarray) -> np.ndarray | None:
         """Return which unknowns lie very close to some others, at which a solution jumps."""

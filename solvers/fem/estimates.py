@@ -42,6 +42,7 @@ class Estimate:
     fine: np.ndarray  # in the fields, and in the numbers
     rough: np.ndarray
     indicators: Callable[[], np.ndarray]
+    promise: float  # the error that two more degrees are likely to leave
 
 
 def estimate(fine: Trial[S], rough: Trial[S], tol: float) -> Estimate:
@@ -69,9 +70,10 @@ def estimate(fine: Trial[S], rough: Trial[S], tol: float) -> Estimate:
         share = min(max(explained, least), 0.98) if np.isfinite(explained) else 0.3
         return share * own + (1 - share) * blamed / blamed.sum()
 
-    return Estimate(
-        np.where(errors < np.inf, errors, np.inf), np.where(of_rough < np.inf, of_rough, np.inf), indicators
-    )
+    errors, of_rough = (np.where(each < np.inf, each, np.inf) for each in (errors, of_rough))
+    # The error of a number is a product of two errors of fields, so it gains twice the digits.
+    gain = min(max(factor, 0.25) / 2.5, 1.0)
+    return Estimate(errors, of_rough, indicators, float(max(errors[0] * gain, errors[1] * gain**2)))
 
 
 def roughness(trial: Trial[S], degree: int) -> np.ndarray:

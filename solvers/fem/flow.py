@@ -11,7 +11,7 @@ from ..continuum.problem import Problem
 from ..stepping import System
 from .elements import Elements
 from .forms import Operator, assemble, source_load
-from .marching import Lasting, jumps_in_time, march, outlasts_rounding
+from .marching import Decay, jumps_in_time, march
 
 _DROP = 1e-3  # the most by which a conditional law may lose mass before it is normalised again
 _MOST_STAGES = 400
@@ -54,10 +54,14 @@ class Flow:
         return assemble(self.problem, self.elements, t) if self.problem.time_dependent else self.first
 
     def _system(self, operator: Operator, t: float, growth: float) -> System:
-        source, mass = self.problem.source, self.elements.mass
-        load = None if source is None else source_load(self.problem, source, self.elements, t)
-        matrix = self._per_mass(operator.matrix - growth * mass if growth else operator.matrix)
-        return System(matrix, None if self.elements.lumped else self._per_mass(mass), load)
+        source, elements = self.problem.source, self.elements
+        load = None if source is None else source_load(self.problem, source, elements, t)
+        blocks = elements.shifted(operator.blocks, -growth) if growth else operator.blocks
+        return System(elements.matrix(blocks / elements.shares[elements.dofs][:, None]), self._mass, load)
+
+    @cached_property
+    def _mass(self) -> csr_array | None:
+        return None if self.elements.lumped else self._per_mass(self.elements.mass)
 
     def _per_mass(self, matrix: csr_array) -> csr_array:
         """Make a matrix act on the masses at the nodes. Those are stepped, since a density may be unbounded."""
@@ -69,24 +73,25 @@ class Flow:
         if varying(self.problem):
             return self._changing(density, begin, offsets, tol, growth)
         operator, elements, leaks = self.first, self.elements, bool(self.problem.exits)
-        system = self._system(operator, 0, growth)
-        if outlasts_rounding(operator, offsets[-1], tol) and (leaks or system.load is None):
-            lasting = Lasting(operator, growth=growth)
-            steady = np.zeros_like(density) if system.load is None else lasting.steady(system.load[None])[0]
-            run, flux = lasting.march(density - steady, offsets, tol, elements.shares)
+        decay, source = Decay(operator, offsets[-1], tol, growth=growth), self.problem.source
+        if source is None:
+            run, flux = decay.march(density, offsets, tol, elements.shares, leaks and not growth)
+        elif decay.lasting and leaks:
+            steady = decay.steady(source_load(self.problem, source, elements)[None])[0]
+            run, flux = decay.march(density - steady, offsets, tol, elements.shares, True)
             run.values += steady
+            run.integrals += np.outer(offsets, steady)
             run.error += 1e-15 * float(np.abs(steady) @ elements.shares)
             flux += operator.exits @ steady
-            if leaks and not growth:  # A times the integral of the density is what the density has lost
-                run.integrals = lasting.steady((density - run.values) @ elements.mass) + np.outer(offsets, steady)
         else:
+            system = self._system(operator, 0, growth)
             run = march(system, density * elements.shares, offsets, tol, np.ones(density.size), integrals=leaks)
             run.values /= elements.shares
             run.integrals = None if run.integrals is None else run.integrals / elements.shares
             flux = run.values @ operator.exits.T
         left = np.zeros((offsets.size, flux.shape[1] + elements.size))
         if run.integrals is not None:
-            left = (_losses(operator) @ run.integrals.T).T
+            left = np.hstack([run.integrals @ operator.exits.T, (operator.deposition @ run.integrals.T).T])
         return Course(run.values, run.values @ elements.weights, left, flux, run.error)
 
     def _changing(self, density: np.ndarray, begin: float, offsets: np.ndarray, tol: float, growth: float) -> Course:
@@ -96,7 +101,7 @@ class Flow:
         size = elements.size + rows.size
         whole_mass = None
         if not elements.lumped:
-            whole_mass = block_diag([self._per_mass(elements.mass), eye_array(rows.size)], format="csr")
+            whole_mass = block_diag([self._mass, eye_array(rows.size)], format="csr")
 
         def system(offset: float) -> System:
             operator = self._operator(begin + offset)

@@ -80,6 +80,11 @@ class Operator:
         return self.elements.matrix(self.blocks)
 
     @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The size of the matrix's diagonal: the rate at which each unknown trades mass with the others."""
+        return np.abs(self.elements.vector(np.einsum("mii->mi", self.blocks)))
+
+    @cached_property
     def exits(self) -> np.ndarray:
         """The rows (k, n) that give the flux through each exit. They sum to the column sums of A, without rounding."""
         return np.reshape([self.load(name) for name in self.outflows], (len(self.outflows), self.elements.size))

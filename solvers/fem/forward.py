@@ -10,6 +10,7 @@ from ..resources import require_memory
 from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
+from .factors import project
 from .flow import Flow, varying
 from .marching import probe_times
 from .meshing import first_mesh
@@ -28,7 +29,7 @@ def forward(problem: Problem, times: np.ndarray) -> Evolution:
 def _solve(problem: Problem, times: np.ndarray, elements: Elements) -> Trial[Evolution]:
     require_memory(56.0 * times.size * elements.size, problem.memory, "the density", "Ask for fewer times.")
     flow, start, later = Flow(problem, elements), problem.start, times > 0
-    origin = elements.project(start_load(start, elements))
+    origin = project(elements, start_load(start, elements))
     # On a given grid the error in time must stay below that in space, which may be far below the tolerance.
     tol = _TIME_SHARE * problem.tol if problem.grid is None else min(_TIME_SHARE * problem.tol, 1e-9)
     densities, survival, left, flux, error = flow.course(origin, times, tol)

@@ -1,7 +1,6 @@
 """Time stepping, as the forward and backward problems share it."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,8 +11,11 @@ from ..stepping import System, Trajectory, integrate
 from ..stepping.krylov import Krylov, Resolvent
 from ..stepping.schedule import reached, share
 from . import logs
+from .factors import Factors, factorise
 from .forms import Operator
 from .renewal import Renewal
+
+_EPSILON = float(np.finfo(float).eps)
 
 Equations = System | Callable[[float], System]
 
@@ -36,23 +38,20 @@ def march(
         raise
 
 
-def outlasts_rounding(operator: Operator, horizon: float, tol: float) -> bool:
-    """Say whether the mass that rounding in the matrix leaks would add up to something by the horizon."""
-    rate = np.abs(operator.matrix.diagonal()).sum() / operator.elements.weights.sum()
-    return bool(np.finfo(float).eps * rate * horizon > 0.1 * max(tol, 1e-10))
+class Decay:
+    """Time stepping of a constant equation with no load.
 
+    If `lasting`, the solves keep every leak exact. That is needed when the mass that rounding in the matrix leaks
+    would add up to something: over the wait for a rare event, or in the tiny cells around an infinite density.
+    """
 
-@dataclass
-class Lasting:
-    """Time stepping for horizons as long as the wait for a rare event, with solves that keep every leak exact."""
-
-    operator: Operator
-    backward: bool = False
-    growth: float = 0.0  # the solution is multiplied by exp(growth * t)
-
-    def __post_init__(self) -> None:
+    def __init__(self, operator: Operator, horizon: float, tol: float, backward: bool = False, growth: float = 0.0):
+        self.operator, self.backward = operator, backward
+        self.growth = growth  # the solution is multiplied by exp(growth * t)
         self.wells: list[np.ndarray] = []
-        self._unit = 1.0 if self.backward else self.operator.elements.shares  # a density is stepped as masses
+        self.lasting = _EPSILON * operator.diagonal.sum() / operator.elements.weights.sum() * horizon > _leeway(tol)
+        self._unit = 1.0 if backward else operator.elements.shares  # a density is stepped as masses
+        self._factors: Factors
 
     def steady(self, loads: np.ndarray) -> np.ndarray:
         """Return the steady solution for each load (T, n)."""
@@ -60,35 +59,56 @@ class Lasting:
         return np.array([logs.floats(factors.solve(logs.of(load), self.backward)) for load in loads])
 
     def march(
-        self, start: np.ndarray, times: np.ndarray, tol: float, weights: np.ndarray
+        self, start: np.ndarray, times: np.ndarray, tol: float, weights: np.ndarray, integrals: bool = False
     ) -> tuple[Trajectory, np.ndarray]:
-        """Return the solution with no load, and its flux (T, k) by each exit."""
-        unit = self._unit
+        """Return the solution, and its flux (T, k) by each exit."""
+        unit, elements = self._unit, self.operator.elements
         probes = None if self.backward else (self.operator.exits / unit).T
-        krylov, start = Krylov(self._resolvent, weights / unit, probes), start * unit
-        run = Trajectory(np.tile(start, (times.size, 1)), None, 0.0)
-        flux = np.tile(start @ krylov.probes, (times.size, 1))
-        t, state, taken = 0.0, start, 0
+        krylov = Krylov(self._resolvent, weights / unit, probes, integrals and not self.lasting)
+        t, state, taken, area = 0.0, start * unit, 0, np.zeros(start.size)
+        run = Trajectory(np.tile(state, (times.size, 1)), None, 0.0)
+        flux, areas = np.tile(state @ krylov.probes, (times.size, 1)), np.zeros(run.values.shape)
         while t < times[-1]:
-            ahead = np.unique(times[times > t])
+            ahead = times[times > t]
             if not np.abs(state).max() > 1e-150:
-                run.values[times > t] = flux[times > t] = 0
+                run.values[times > t], flux[times > t], areas[times > t] = 0, 0, area
                 break
             allowed = tol * share(min(times[-1] - t, krylov.reach), times[-1], taken)
             if (leap := krylov.leap(state, krylov.served(ahead - t, t, allowed), t, allowed)) is None:
                 continue
             passed = reached(ahead, t, leap.offsets)
-            rows = np.isin(times, passed)
+            rows = slice(*np.searchsorted(times, [t, passed[-1]], side="right"))
             places = np.searchsorted(passed, times[rows])
             run.values[rows], flux[rows] = leap.values[places], leap.readings[places]
+            if leap.integrals is not None:
+                areas[rows], area = area + leap.integrals[places], area + leap.integrals[-1]
             t, state, taken, run.error = passed[-1], leap.values[-1], taken + 1, run.error + leap.error
+            if not self.lasting:
+                leaked = self._factors.solve(self.operator.diagonal * np.abs(state / unit), self.backward)
+                noise = 0.2 * _EPSILON * float(weights @ np.abs(leaked)) * krylov.shift * leap.offsets[-1]
+                if noise > 10 * _leeway(tol):
+                    self.lasting = True
+                    return self.march(start, times, tol, weights, integrals)
+                run.error += noise
         run.values /= unit
+        if integrals and self.lasting:  # A times the integral of the density is what the density has lost
+            run.integrals = self.steady(np.array([elements.load(start - each) for each in run.values]))
+        elif integrals:
+            run.integrals = areas / unit
         return run, flux
 
     def _resolvent(self, shift: float) -> Resolvent:
-        factors = Renewal(self.operator, self.wells, complex(logs.of(shift - self.growth)))
-        mass, unit = self.operator.elements.mass, self._unit
-        return lambda v: unit * logs.floats(factors.solve(logs.of(mass @ (v / unit)), self.backward), -np.log(shift))
+        elements, unit, backward = self.operator.elements, self._unit, self.backward
+        if self.lasting:
+            exact = Renewal(self.operator, self.wells, complex(logs.of(shift - self.growth)))
+            return lambda v: unit * logs.floats(exact.solve(logs.of(elements.load(v / unit)), backward), -np.log(shift))
+        self._factors = factors = factorise(elements, elements.shifted(self.operator.blocks, shift - self.growth))
+        scale = shift * unit
+        return lambda v: scale * factors.solve(elements.load(v / unit), backward)
+
+
+def _leeway(tol: float) -> float:
+    return 0.1 * max(tol, 1e-10)
 
 
 def jumps_in_time(problem: Problem, end: float) -> list[float]:

@@ -96,5 +96,5 @@ def blame(problem: Problem, factors: Renewal, pair: tuple[np.ndarray, np.ndarray
     errors = factors.escapes() if factors.anchors.size else np.zeros((1, 1))
     if pair is not None:
         own = factors.operator.interplay(*pair)
-        errors = errors + own / max(abs(pair[1] @ (factors.operator.matrix @ pair[0])), own.sum(), 1e-300)
+        errors = errors + own / max(abs(pair[1] @ elements.apply(factors.operator.blocks, pair[0])), own.sum(), 1e-300)
     return errors + np.zeros(len(elements.dofs))

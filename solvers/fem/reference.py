@@ -58,6 +58,16 @@ class Reference(ABC):
         return np.flatnonzero(np.isin(self.nodes, (0, 1)).all(axis=0))
 
     @cached_property
+    def rim(self) -> np.ndarray:
+        """The nodes that a cell shares with its neighbours."""
+        return np.unique(np.concatenate([face.nodes for face in self.faces]))
+
+    @cached_property
+    def inside(self) -> np.ndarray:
+        """The other nodes."""
+        return np.setdiff1d(np.arange(self.nodes.shape[1]), self.rim)
+
+    @cached_property
     def top_slopes(self) -> np.ndarray:
         """The gradients (d, b, q) of the shape functions' parts of the highest degree."""
         identity = np.eye(self.nodes.shape[1])

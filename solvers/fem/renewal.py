@@ -6,10 +6,9 @@ whose rates and leaks are fluxes that need no subtraction, and which is solved i
 """
 
 import numpy as np
-from scipy.sparse import csc_array, diags_array
-from scipy.sparse.linalg import SuperLU, splu
 
 from . import logs
+from .factors import factorise
 from .forms import Operator
 
 _MOST_WELLS = 24
@@ -30,7 +29,7 @@ class Renewal:
         self.elements = elements = operator.elements
         self.operator, self.rounding = operator, 0.0
         self.shift = float(logs.floats(np.asarray(shift)))
-        self.matrix = csc_array(operator.matrix + self.shift * elements.mass if self.shift else operator.matrix)
+        self.blocks = elements.shifted(operator.blocks, self.shift) if self.shift else operator.blocks
         size, degree = elements.size, elements.reference.degree
         if elements.chained:
             self._hold(np.arange(0, size, degree))
@@ -59,8 +58,8 @@ class Renewal:
         return logs.total(np.vstack([inner, scatter + held[self.owners]]))
 
     def inner(self, load: np.ndarray, backward: bool = False) -> np.ndarray:
-        """Solve for loads (..., n) in ordinary numbers, with the anchors held at zero."""
-        return self._lu.solve((load * self.free).T, "T" if backward else "N").T
+        """Solve for a load in ordinary numbers, with the anchors held at zero."""
+        return self._factors.solve(load * self.free, backward)
 
     def stationary(self) -> np.ndarray:
         """Return a multiple of the stationary density: what leaks from the last anchor is put back there."""
@@ -80,9 +79,11 @@ class Renewal:
     def _hold(self, anchors: np.ndarray) -> None:
         self.anchors, self.free = anchors, np.ones(self.elements.size, bool)
         self.free[anchors] = False
-        held = self.matrix.copy()
-        held.data *= self.free[held.indices] & np.repeat(self.free, np.diff(held.indptr))
-        self._lu = _factorise(csc_array(held + diags_array(1.0 * ~self.free)), self.elements.chained)
+        free, held = self.free[self.elements.dofs], self.blocks
+        if anchors.size:
+            held = held * (free[:, :, None] & free[:, None])
+            np.einsum("mii->mi", held)[:] += ~free
+        self._factors = factorise(self.elements, held)
 
     def _find_wells(self, wells: list[np.ndarray], closed: bool) -> None:
         """Add an anchor wherever mass piles up, until the rest is well conditioned."""
@@ -96,7 +97,7 @@ class Renewal:
             nearest = [(((nodes - well[:, None]) / scale) ** 2).sum(axis=0).argmin() for well in wells]
             self._hold(np.unique(np.array(nearest, int)))
             visits = np.abs(self.inner(shares / shares.sum()))
-            jumps = float(np.abs(self.matrix.diagonal()) @ visits)
+            jumps = float(self.operator.diagonal @ visits)
             self.rounding = _EPSILON * jumps
             if not jumps > _MOST_JUMPS or len(wells) == _MOST_WELLS:
                 return
@@ -114,8 +115,10 @@ class Renewal:
         if self.elements.chained:
             units[(count % 2), self.anchors[-1]] = 0
         # The density that goes with each anchor, and the probability of arriving at it before any other.
-        self.densities = units - self.inner((self.matrix @ units.T).T)
-        self.arrivals = units - self.inner(units @ self.matrix, backward=True)
+        self.densities, self.arrivals = (
+            units - [self.inner(self.elements.apply(self.blocks, unit, backward), backward) for unit in units]
+            for backward in (False, True)
+        )
         self._logs = logs.of(self.densities), logs.of(self.arrivals)
         rates = self._rates()
         leak, mass = (
@@ -136,7 +139,8 @@ class Renewal:
         count = self.anchors.size
         if not self.elements.chained:
             rates, index = np.zeros((count, 2 * count - 1)), np.arange(count)
-            rates[index, count - 1 + index[:, None] - index] = -(self.matrix @ self.densities.T)[self.anchors]
+            inflows = [-self.elements.apply(self.blocks, density)[self.anchors] for density in self.densities]
+            rates[index[:, None], count - 1 + index - index[:, None]] = inflows
             rates[:, count - 1] = 0
             return rates
         rates, blocks, dofs = np.zeros((count, 3)), self.operator.blocks, self.elements.dofs
@@ -144,12 +148,3 @@ class Renewal:
         rates[:-1, 2] = -(blocks[:, -1] * self.densities[parity, dofs]).sum(axis=1)
         rates[1:, 0] = -(blocks[:, 0] * self.densities[1 - parity, dofs]).sum(axis=1)
         return rates
-
-
-def _factorise(matrix: csc_array, banded: bool) -> SuperLU:
-    # Pivots stay on the diagonal, so that the rounding in each entry is relative to its own size.
-    ordering = "NATURAL" if banded else "MMD_AT_PLUS_A"
-    try:
-        return splu(matrix, ordering, diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
-    except RuntimeError as error:
-        raise FloatingPointError("the equations are singular") from error
