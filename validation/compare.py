@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from ..models.base import Model
@@ -23,7 +24,7 @@ from .comparing.verdicts import DISAGREES
 
 # What the command line and the report put in their tables. The rest is in the Dataset.
 _HEADLINE = (
-    "grade mean_time time_ratio model_error discretisation_error sampling_error survival "
+    "grade mean_time time_ratio model_error discretisation_error sampling_error law_grade survival "
     "relaxation_rate total_variation wasserstein expectation_error covariance_error quasi_stationary_mean_time "
     "gaussian_mean_time exponent exponent_error law_order expectation_order covariance_order model_order verdict"
 )
@@ -113,8 +114,8 @@ def _posed(model: Model, question: str, options: dict[str, Any]) -> tuple[str, l
         return question, []
     if "times" in options:
         return "evolve", ["The linear-noise approximation is compared by its law, as method gaussian of evolve."]
-    ends = not ask(model, "quasi_stationary", "fd" if isinstance(model, Diffusion) else "master", options).reason
-    asked = "quasi_stationary" if ends else "stationary"
+    lingering = ask(model, "quasi_stationary", "fem" if isinstance(model, Diffusion) else "master", options).result
+    asked = "quasi_stationary" if np.isfinite(lingering.get("log10_mean_time", np.inf)) else "stationary"
     return asked, [f"The linear-noise approximation is compared by its law, as method gaussian of {asked}."]
 
 
@@ -146,6 +147,8 @@ def _compare(
     result = draft.to_dataset(model, "compare", " ".join(run.method for run in runs if not run.reason), recorded)
     title = f"{question} of {model.name}"
     headline = _HEADLINE.replace("mean_time", question, question == "extinction_probability")
+    if not any(run.sampled and not run.reason for run in runs):
+        headline = headline.replace(" sampling_error", "")
     return result.assign_attrs(title=title, studied=question, reference=reference.method, headline=headline)
 
 

@@ -47,7 +47,7 @@ def convergence(
         Each level's element degree. One grid may go with several degrees, or one degree with several grids.
     exact : optional
         The true answer: numbers, an expression or a callable in the variables and `t`, or an earlier result.
-        Without it, errors are measured from the extrapolated limit.
+        Without it, errors are measured from the extrapolated limit, or from the finest degree or window.
     variable : str, optional
         The variable to study, if not the question's main one.
     **options
@@ -88,7 +88,7 @@ def convergence(
         variable=gauge.name,
         refined=study.refined,
         headline="resolution value extrapolated error error_estimate observed_order seconds status verdict",
-        reference="extrapolated" if exact is None else "exact",
+        reference="exact" if exact is not None else "extrapolated" if study.expected_orders else "finest",
     )
     return dataset
 
@@ -112,33 +112,55 @@ def _analyse(
     study: Study, gauge: Measure, results: list[xr.Dataset], resolutions: np.ndarray, exact: np.ndarray | None
 ) -> Draft:
     values = np.stack([gauge.read(result) for result in results])
-    expected = study.expected_order
-    if exact is None:
-        changes = np.array([gauge.distance(values[k], values[k + 1]) for k in range(len(values) - 1)])
-        observed = rates.from_changes(resolutions, changes)
-        rounding = np.concatenate([[False], rates.at_round_off(changes)])
-        rounding[:-1] |= changes < rates.NOISE
-    else:
+    if exact is not None:
         errors = np.array([gauge.distance(each, exact) for each in values])
         observed, rounding = rates.from_errors(resolutions, errors), rates.at_round_off(errors)
-    used = observed.copy()
-    if np.isnan(used[1]):
-        used[1] = used[2] if len(used) > 2 else expected or np.nan
-    used[rounding] = np.nan
-    if exact is None:
-        limit = rates.extrapolate(resolutions, values, used)[-1]
-        errors = np.array([gauge.distance(each, limit) for each in values])
-        # With nothing to extrapolate by, the last change is all that is known of the finest level's error.
-        errors[-1] = errors[-1] or changes[-1]
-    draft = _values(gauge, results, resolutions, used)
-    status = rates.statuses(observed, rounding, expected, geometric=study.refined != "grid")
+    elif study.expected_orders:
+        errors, observed, rounding = _against_limit(study, gauge, values)
+    else:
+        errors, observed, rounding = _against_finest(study, gauge, values)
+    draft = _values(gauge, results, resolutions, _usable(study, observed, rounding))
+    status = rates.statuses(observed, rounding, study.expected_orders)
     draft.add("error", errors, "level")
     draft.add("observed_order", np.where(rounding, np.nan, observed), "level")
     if gauge.name.startswith("log10_"):
         draft.notes.append(f"value and extrapolated are {gauge.name}. The errors are relative, in the quantity itself.")
     draft.add("status", status, "level")
-    draft.add("verdict", _verdict(study, status, observed, errors, expected))
+    draft.add("verdict", _verdict(study, status, observed, errors))
     return draft
+
+
+def _usable(study: Study, observed: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    """Return the orders to extrapolate by. In degree or window the error follows no power law, so there are none."""
+    if not study.expected_orders:
+        return np.full(observed.shape, np.nan)
+    used = observed.copy()
+    if np.isnan(used[1]):
+        used[1] = used[2] if len(used) > 2 else study.expected_orders[0]
+    return np.where(rounding, np.nan, used)
+
+
+def _against_limit(study: Study, gauge: Measure, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the errors from the extrapolated limit, the orders, and which levels are at round-off."""
+    changes = np.array([gauge.distance(values[k], values[k + 1]) for k in range(len(values) - 1)])
+    observed = rates.from_changes(study.resolutions, changes)
+    rounding = np.concatenate([[False], rates.at_round_off(changes)])
+    rounding[:-1] |= changes < rates.NOISE
+    limit = rates.extrapolate(study.resolutions, values, _usable(study, observed, rounding))[-1]
+    errors = np.array([gauge.distance(each, limit) for each in values])
+    # With nothing to extrapolate by, the last change is all that is known of the finest level's error.
+    errors[-1] = errors[-1] or changes[-1]
+    return errors, observed, rounding
+
+
+def _against_finest(study: Study, gauge: Measure, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the same from the finest level, whose own error only its solver can estimate."""
+    errors = np.array([gauge.distance(each, values[-1]) for each in values])
+    observed = rates.from_errors(study.resolutions, errors)
+    # Two windows that miss the same far well agree with each other, so their change bounds nothing.
+    bound = errors[-2] if study.refined == "degree" else np.nan
+    errors[-1] = np.fmin(float(gauge.finest["error_estimate"]), bound)
+    return errors, observed, rates.at_round_off(errors)
 
 
 def _values(gauge: Measure, results: list[xr.Dataset], resolutions: np.ndarray, orders: np.ndarray) -> Draft:
@@ -160,21 +182,20 @@ def _values(gauge: Measure, results: list[xr.Dataset], resolutions: np.ndarray, 
     return draft
 
 
-def _verdict(study: Study, status: list[str], observed: np.ndarray, errors: np.ndarray, expected: float | None) -> str:
+def _verdict(study: Study, status: list[str], observed: np.ndarray, errors: np.ndarray) -> str:
+    expected, finest = study.expected_orders, f"The finest level's error is about {errors[-1]:.1e}."
+    rough = f"The last error measured is {errors[-1]:.1e}."
     if status[-1] == rates.ROUND_OFF:
         first = status.index(rates.ROUND_OFF)
-        return f"The error is at round-off from level {first} on, so finer levels gain nothing and show no order."
+        return f"The error is at round-off from level {first} on, so finer levels gain nothing."
     if status[-1] == rates.UNKNOWN:
-        return "There are too few levels to show a steady order. Add finer ones before trusting the extrapolation."
+        return f"There are too few levels to show a steady trend. {rough} Add finer levels to be sure."
     if status[-1] == rates.UNSETTLED:
-        return (
-            "The finest level is outside the asymptotic range: its order has not settled. "
-            "Add finer levels before trusting the extrapolation."
-        )
-    finest = f"The finest level's error is {errors[-1]:.1e}."
-    if study.refined != "grid":
-        return f"The error falls steadily as the {study.refined} grows. {finest}"
+        trend = "its order has not settled" if expected else "its error is not falling"
+        return f"The finest level is outside the asymptotic range: {trend}. {rough} Add finer levels to be sure."
+    if not expected:
+        return f"The error falls as the {study.refined} grows. {finest}"
     text = f"The error falls with order {observed[-1]:.2f}. {finest}"
-    if expected and observed[-1] < 0.85 * expected:
-        text += f" The method has order {expected:g} or more on smooth problems, so look for a kink or a singularity."
+    if observed[-1] < 0.85 * expected[0]:
+        text += f" The method has order {expected[0]:g} on smooth problems, so look for a kink or a singularity."
     return text

@@ -14,6 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STUDIES = {"compare": comparison_panels, "convergence": convergence_panels, "validate": check_panels}
+_NOUNS = {
+    "evolve": "evolution",
+    "stationary": "stationary law",
+    "quasi_stationary": "quasi-stationary law",
+    "simulate": "sample paths",
+    "solve_backward": "backward problem",
+}
 
 
 def plot(dataset: xr.Dataset) -> "Figure":
@@ -38,9 +45,10 @@ def plot(dataset: xr.Dataset) -> "Figure":
     >>> figure.savefig("law.png")
     """
     import matplotlib.pyplot as plt
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     panels = panels_of(dataset)
-    figure = plt.figure(figsize=figure_size(len(panels)), layout="constrained")
+    figure = plt.figure(figsize=figure_size(len(panels)), layout=ConstrainedLayoutEngine(wspace=0.06, hspace=0.06))
     method = dataset.attrs.get("method", "")
     arrange(figure, panels, title_of(dataset) + (f" ({method})" if method.isalpha() else ""))
     return figure
@@ -49,7 +57,7 @@ def plot(dataset: xr.Dataset) -> "Figure":
 def title_of(dataset: xr.Dataset) -> str:
     """Return a result's title, with its question in words."""
     question = dataset.attrs.get("studied", dataset.attrs["question"])
-    return dataset.attrs.get("title", "").replace(question, question.replace("quasi_", "quasi-").replace("_", " "), 1)
+    return dataset.attrs.get("title", "").replace(question, _NOUNS.get(question, question.replace("_", " ")), 1)
 
 
 def panels_of(dataset: xr.Dataset) -> list[Panel]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from ..spaces import spatial_dims
+from ..spaces import spatial_dims, variables_of
 from .canvas import COLOURS, GREY, Panel, Series, alone, along, caption, finish, nth_style, text
 from .courses import course_panels, deviations, path_panels
 from .laws import law_panels
@@ -81,6 +81,11 @@ def _draw_rates(axes: "Axes", result: xr.Dataset) -> None:
 
 
 def _mode_panels(result: xr.Dataset) -> list[Panel]:
+    # A window reaches far beyond the forward modes, and the backward ones are largest out there.
+    for dim in spatial_dims(result) if len(variables_of(result)) == 1 else ():
+        sizes = abs(result["forward_mode"]) / abs(result["forward_mode"]).max(dim)
+        seen = np.flatnonzero((sizes > 1e-4).any([each for each in sizes.dims if each != dim]))
+        result = result.isel({dim: slice(seen[0], seen[-1] + 1)})
     scaled = result.assign({name: result[name] / abs(result[name]).max(spatial_dims(result)) for name in _MODES})
     modes = [scaled.isel(mode=k) for k in range(min(result.sizes["mode"], 3))] if "mode" in result.dims else [scaled]
     series = [Series(each, f"rate {float(each['relaxation_rate']):.4g}", nth_style(k)) for k, each in enumerate(modes)]

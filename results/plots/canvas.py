@@ -93,6 +93,7 @@ def finish(axes: "Axes", x: str, y: str, title: str = "", corner: Any = "best") 
 def remark(axes: "Axes", message: str) -> None:
     """Write in the middle of a panel that has no curve to show."""
     axes.text(0.5, 0.5, text(textwrap.fill(message, 45)), transform=axes.transAxes, ha="center", va="center")
+    axes.set(xticks=[], yticks=[])
 
 
 def is_geometric(values: np.ndarray) -> bool:
@@ -108,6 +109,13 @@ def mark_values(axes: "Axes", values: np.ndarray) -> None:
     shown = values[:: 1 + values.size // 9]
     axes.set_xticks(shown, [f"{each:.6g}" for each in shown])
     axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+
+
+def span_decades(axes: "Axes", values: np.ndarray, room: float) -> None:
+    """Give a logarithmic x axis whole decades. On less, matplotlib labels the minor ticks, and they overlap."""
+    axes.set_xscale("log")
+    axes.set_xlim(10 ** np.floor(np.log10(values.min() / room)), 10 ** np.ceil(np.log10(values.max() * room)))
+    axes.tick_params(axis="x", which="minor", labelbottom=False)
 
 
 def dots(count: int, k: int = 0) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..fields import field_names, law_name
+from ..spaces import variables_of
 from .answers import answer_panels, number_text
 from .canvas import (
     COLOURS,
@@ -21,9 +22,10 @@ from .canvas import (
     mark_values,
     method_style,
     remark,
+    span_decades,
 )
 from .courses import course_panels
-from .laws import law_panels
+from .laws import draw_ratios, law_panels
 from .maps import by_state_panels, field_panels
 from .noise import fluctuation_panels
 
@@ -57,6 +59,18 @@ def _titled(axes: "Axes", panel: Panel, title: str) -> None:
     axes.set_title(": ".join(filter(None, (title, axes.get_title()))), fontsize="medium")
 
 
+def _with_normal(axes: "Axes", panel: Panel, series: Series, name: str) -> None:
+    """Add a Gaussian's marginal. For many species its result holds only the moments."""
+    panel(axes)
+    own = series.result.sel(species=name, species_2=name)
+    x, mean, variance = np.linspace(*axes.get_xlim(), 300), float(own["expectation"]), float(own["covariance"])
+    if variance > 0:
+        density = np.exp(-((x - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+        axes.plot(x, density, label=series.label, **series.style)
+        axes.set_ylim(0, max(axes.get_ylim()[1], 1.06 * density.max()))
+        finish(axes, name, axes.get_ylabel(), axes.get_title())
+
+
 def _draw_values(axes: "Axes", result: xr.Dataset, name: str) -> None:
     """Draw each method's answer over the reference's, with the answer itself written beside it."""
     series = _by_method(result, f"log10_{name}")
@@ -68,6 +82,10 @@ def _draw_values(axes: "Axes", result: xr.Dataset, name: str) -> None:
     for k, (each, x) in enumerate(zip(series, decades if wide else 10**decades, strict=True)):
         if np.isfinite(x):
             axes.barh(k, x, height=0.55, color=each.style["color"])
+            label = f"{x:.3g}" if wide else f"{x:.4g}"
+            axes.annotate(label, (max(x, 0), k), (4, 0), textcoords="offset points", va="center", backgroundcolor="w")
+    axes.use_sticky_edges = not wide
+    axes.margins(x=0.18)
     axes.set_yticks(range(len(series)), [f"{each.label}\n{number_text(each.result, name)}" for each in series])
     axes.set_ylim(len(series) - 0.4, -0.6)
     ratio = f"ratio to {series[0].label}"
@@ -81,7 +99,8 @@ def _draw_budget(axes: "Axes", result: xr.Dataset) -> None:
         if (shown := np.isfinite(errors) & (errors > 0)).any():
             rows = np.flatnonzero(shown)
             axes.plot(np.clip(errors[shown], 1e-16, 1e16), rows, MARKERS[k], color=COLOURS[(1, 0, 2)[k]], label=kind)
-            axes.set_xscale("log")
+    if axes.lines:
+        span_decades(axes, np.concatenate([line.get_xdata() for line in axes.lines]), 2)
     axes.set_yticks(range(len(series)), [f"{each.label}\n{each.result['grade'].item()}" for each in series])
     axes.set_ylim(len(series) - 0.4, -1.1)
     axes.grid(axis="y", color="#e5e5e5")
@@ -123,10 +142,19 @@ def comparison_panels(result: xr.Dataset) -> list[Panel]:
     panels: list[Panel] = []
     if (law := law_name(result)) and (laws := _by_method(last.result, law)):
         title = "law given survival" if "mean_time" in result else last.label
-        panels += [partial(_titled, panel=each, title=title) for each in law_panels(laws, overlaid=True)]
+        drawn = law_panels(laws, overlaid=True)
+        variables = variables_of(result)
+        if len(variables) == 1 and law == "probability" and "mean_time" in result and len(laws) > 1:
+            drawn[1] = partial(draw_ratios, series=laws)
+        elif len(variables) > 2 and (normal := [e for e in _by_method(last.result) if e.label == "gaussian"]):
+            drawn = [
+                partial(_with_normal, panel=p, series=normal[0], name=v) for p, v in zip(drawn, variables, strict=False)
+            ]
+        panels += [partial(_titled, panel=each, title=title) for each in drawn]
     for name in ("mean_time", "extinction_probability"):
         if _by_method(result, f"log10_{name}"):
-            panels.append(partial(_draw_values, result=result, name=name))
+            if np.isfinite(result[f"log10_{name}"]).any():
+                panels.append(partial(_draw_values, result=result, name=name))
             break
     else:
         if "solution" in result:

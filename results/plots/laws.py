@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TAIL = 2e-4  # the mass that may lie beyond each edge of a picture
+_DEPTH = 1e-16  # of the peak, down to which tails are drawn
+_RESOLVED = 1e-11  # of the peak. A law is promised in L1, so a ratio further down may be that of noise.
 _CONTOURS = (0.99, 0.9, 0.5)
 _LABELS = {"probability": "probability", "density": "probability density"}
 
@@ -47,7 +49,7 @@ def _box(series: Sequence[Series]) -> np.ndarray:
 def _draw_marginals(axes: "Axes", series: Sequence[Series], axis: int, tails: bool = False) -> None:
     first = series[0].result
     name, variables, span = _name(first), variables_of(first), _box(series)[axis]
-    peaks, reach = [], []
+    peaks, reach, title = [], [], "the tails" if tails else ""
     for k, each in enumerate(series):
         if len(variables) == 1:
             x, values = curve(each.result, name, span)
@@ -58,11 +60,13 @@ def _draw_marginals(axes: "Axes", series: Sequence[Series], axis: int, tails: bo
             reached = (x - x[values > 0][0]) % stride == 0  # jumps in pairs reach every second count only
             x, values = x[reached], values[reached]
         shown = (x >= span[0]) & (x <= span[1]) | tails
-        reach += [x.min(), x.max()]
         if not (values > 0).any():
             continue
+        seen = x[values > _DEPTH * values.max()] if tails else x
+        reach += [seen.min(), seen.max()]
         # An atom at the end, or a density that is infinite there, would flatten the rest of the picture.
-        peaks.append((values.max(), values[1:-1].max(initial=0)))
+        point = (values > 0).sum() == 1 and len(series) > 1  # and so would a start at one state
+        peaks.append((values.max(), 0 if point else values[1:-1].max(initial=0)))
         marks = dots(int(shown.sum()), k) if name == "probability" else {}
         values = np.where(values > 0, values, np.nan) if tails else values
         axes.plot(x, values, label=text(each.label), **each.style, **marks)
@@ -71,16 +75,42 @@ def _draw_marginals(axes: "Axes", series: Sequence[Series], axis: int, tails: bo
     elif tails:
         axes.set(yscale="log")
         top = np.max(peaks)
-        axes.set_ylim(max(axes.get_ylim()[0], top * 1e-16), 3 * top)
+        axes.set_ylim(max(axes.get_ylim()[0], top * _DEPTH), 3 * top)
+        axes.set_xlim(np.add([min(reach), max(reach)], np.multiply([-0.03, 0.03], np.ptp(reach) or 1)))
     else:
         top, inner = np.max(peaks, axis=0)
-        axes.set_ylim(0, 1.06 * (min(top, 3 * inner) if name == "density" and inner else top))
+        few_states = name == "probability" and min(np.ptp(span), np.ptp(reach)) < 12
+        ceiling = 1.5 * inner if 0 < 3 * inner < top and not few_states else top
+        axes.set_ylim(0, 1.06 * ceiling)
+        if ceiling < top:
+            title = f"cut off: the highest value is {top:.2g}"
         slack = 0.02 * (span[1] - span[0])
         axes.set_xlim(max(span[0], min(reach) - slack), min(span[1], max(reach) + slack))
     if name == "probability":
         axes.locator_params(axis="x", integer=True, nbins=8, steps=[1, 2, 5, 10])
     label = _LABELS[name] if len(variables) == 1 else f"marginal {_LABELS[name]}"
-    finish(axes, variables[axis], label, "the tails" if tails else "")
+    finish(axes, variables[axis], label, title)
+
+
+def draw_ratios(axes: "Axes", series: Sequence[Series]) -> None:
+    """Draw laws of one count over the first. They part in the tail, and the tail sets the time to the end."""
+    x, exact = curve(series[0].result, "probability")
+    known = exact > _RESOLVED * exact.max()
+    for k, each in enumerate(series):
+        ratios = curve(each.result, "probability")[1][known] / exact[known]
+        axes.plot(
+            x[known], np.where(ratios > 0, ratios, np.nan), label=each.label, **each.style, **dots(known.sum(), k)
+        )
+    # The far tail is no part of the way to the end at zero, and its ratios can dwarf the others.
+    near = x[known] <= _box(series[:1])[0, 1]
+    shown = np.concatenate([line.get_ydata()[near] for line in axes.lines])  # type: ignore[index]
+    low, high = np.clip([np.nanmin(shown), np.nanmax(shown)], 1e-12, 1e12)
+    if high > 10 * low:
+        axes.set(yscale="log", ylim=(low / 2, high * 2))
+    else:
+        axes.set_ylim(low - 0.15 * (high - low) - 0.01, high + 0.15 * (high - low) + 0.01)
+    axes.set_xlim(x[known][0] - 0.5 - 0.02 * np.ptp(x[known][near]), x[known][near][-1] + 0.5)
+    finish(axes, variables_of(series[0].result)[0], f"probability over that by {series[0].label}", "ratio")
 
 
 def _draw_contours(axes: "Axes", series: Sequence[Series]) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from ..fields import listed, product, states_of, values_at
+from ..fields import law_name, listed, product, states_of, values_at
 from ..spaces import space_of, spatial_dims, variables_of
 from .canvas import SHADES, Panel, Series, caption, dots, finish, remark, text
 
@@ -67,23 +67,40 @@ def draw_map(axes: "Axes", series: Series, name: str, label: str, box: np.ndarra
         shades: dict[str, Any] = {"cmap": SHADES}
         if name.endswith("_mode") and finite.min() < 0:
             shades = {"cmap": "PuOr", "vmin": -abs(finite).max(), "vmax": abs(finite).max()}
+        # Mass that has gathered on an edge would leave the rest of a law in one shade.
+        inner = np.nan_to_num(values[1:-1, 1:-1]).max(initial=0)
+        if capped := name == law_name(series.result) and 0 < 2 * inner < finite.max():
+            shades["vmax"] = inner
         image = axes.pcolormesh(x, y, np.ma.masked_invalid(values.T), shading="nearest", rasterized=True, **shades)
-        axes.figure.colorbar(image, ax=axes, label=text(label))
+        axes.figure.colorbar(image, ax=axes, label=text(label), extend="max" if capped else "neither")
+        if not is_continuum(series.result):
+            axes.locator_params(integer=True, min_n_ticks=1)
+        elif finite.size < values.size and 0.5 < np.ptp(x) / np.ptp(y) < 2:  # a shaped domain keeps its shape
+            axes.set_aspect("equal")
+        axes.locator_params(axis="x", nbins=6)
     finish(axes, *variables_of(series.result), series.label)
 
 
 def _draw_curves(axes: "Axes", series: Sequence[Series], name: str, label: str) -> None:
-    drawn = False
+    drawn, steep = False, True
     for k, each in enumerate(series):
         x, values = curve(each.result, name)
         finite = np.isfinite(values)
         # A time that is zero at the end and infinite everywhere else is no curve.
         if finite.any() and (values[finite].any() or not np.isposinf(values).any()):
             axes.plot(x, np.where(finite, values, np.nan), label=text(each.label), **each.style, **dots(x.size, k))
-            drawn = True
+            drawn, steep = True, steep and _settles_at_once(x[finite], values[finite])
     if not drawn:
         remark(axes, series[0].result.attrs.get("notes", f"The {label} is not finite."))
+    elif steep:
+        axes.set_xscale("log", nonpositive="mask")
     finish(axes, variables_of(series[0].result)[0], label)
+
+
+def _settles_at_once(x: np.ndarray, values: np.ndarray) -> bool:
+    """Say whether a curve over counts does nearly all of its changing in the first few."""
+    later = values[x > x[-1] / 25]
+    return bool(x.dtype.kind == "i" and x[0] >= 0 and x[-1] >= 100 and np.ptp(later) < 0.1 * np.ptp(values))
 
 
 def _draw_ranges(axes: "Axes", series: Sequence[Series], name: str, label: str, axis: int) -> None:

@@ -72,7 +72,7 @@ def _draw_phase_line(axes: "Axes", result: xr.Dataset, k: int) -> None:
         axes.axvspan(centre - width * spread, centre + width * spread, color=COLOURS[4], alpha=0.14, lw=0, label=label)
     _mark_equilibria(axes, result, np.stack([points, np.zeros(points.size)]))
     name = result["species"].values[k]
-    finish(axes, name, f"rate of change of {name}", "phase line", corner="lower left")
+    finish(axes, name, f"rate of change of {name}", "phase line")
 
 
 def _draw_phase_plane(axes: "Axes", result: xr.Dataset, independent: list[int]) -> None:

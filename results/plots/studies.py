@@ -19,6 +19,7 @@ from .canvas import (
     is_geometric,
     mark_values,
     remark,
+    span_decades,
     text,
 )
 from .courses import course_panels
@@ -42,7 +43,7 @@ def _draw_errors(axes: "Axes", result: xr.Dataset, against: str) -> None:
         axes.set(xscale="linear" if geometric else "log", yscale="log")
         axes.plot(x[known], errors[known], "o" if against == "seconds" else "o-", color=COLOURS[0], label="measured")
         if against == "seconds":
-            axes.set_xlim(x.min() / 3.5, x.max() * 3.5)
+            span_decades(axes, x, 1.5)
             for level, point in zip(result["resolution"].values[known], np.c_[x, errors][known], strict=True):
                 axes.annotate(f"{level:.4g}", point, (6, 0), textcoords="offset points", fontsize="small", va="center")
         if (doubtful := known & (result["status"].values != "asymptotic")).any():
@@ -63,6 +64,8 @@ def _draw_errors(axes: "Axes", result: xr.Dataset, against: str) -> None:
 def _draw_slopes(axes: "Axes", result: xr.Dataset, x: np.ndarray, errors: np.ndarray) -> None:
     orders = result["observed_order"].values[result["status"].values != "round-off"]
     orders = orders[np.isfinite(orders)]
+    if not orders.size and (result["status"] == "round-off").all():
+        return
     nearest = max(round(orders[-1]), 1) if orders.size else 2
     for order, dashes in ((nearest - 1 or 2, ":"), (nearest, "--")):
         line = errors[0] / 3 * (x / x[0]) ** -float(order)
@@ -114,6 +117,7 @@ def _draw_swept(axes: "Axes", result: xr.Dataset, name: str, parameter: str) -> 
         axes.plot(line[parameter], line.where(np.isfinite(line)), label=text(", ".join(parts)), **style)
     if is_geometric(values[parameter].values):
         axes.set_xscale("log")
+        mark_values(axes, values[parameter].values)
     finish(axes, parameter, label, title)
 
 
@@ -121,6 +125,12 @@ def sweep_panels(result: xr.Dataset) -> list[Panel]:
     """Return the main numbers against the longest parameter, then the laws or curves at some of its values."""
     swept = sorted((dim for dim in result.attrs["swept"].split() if dim in result.dims), key=lambda d: -result.sizes[d])
     names = [name for name in _SWEPT if name in result]
+    if (
+        "mean_time" in names
+        and "extinction_probability" in names
+        and not (result["extinction_probability"] < 0.9999).any()
+    ):
+        names.remove("extinction_probability")
     panels: list[Panel] = [partial(_draw_swept, result=result, name=name, parameter=swept[0]) for name in names]
     line = result.isel(dict.fromkeys(swept[1:], -1))
     line = line.isel({swept[0]: line["failure"].values == ""})

@@ -13,6 +13,7 @@ from ...grids.tensor import TensorSpace
 from ...models.base import Model
 from ...models.jump import JumpProcess
 from ...results.fields import law_name, listed, product, states_of, values_at
+from ...results.marginal import marginal
 from ...results.spaces import space_of, variables_of
 from ..fields import bin_edges, cell_masses, is_histogram, quadrature
 from .ends import states_on_exits
@@ -62,6 +63,22 @@ def paired(reference: xr.Dataset, other: xr.Dataset, model: Model, options: Mapp
         pair = paired(other, reference, model, options)
         return pair and Pair(pair.points, pair.other, pair.reference, pair.elsewhere)
     return _in_continuum(reference, other)
+
+
+def normal_marginal_distance(reference: xr.Dataset, other: xr.Dataset) -> np.ndarray:
+    """Return the largest total variation, over the species, between a lattice law and a Gaussian's cell masses."""
+    from scipy.special import ndtr
+
+    distances = []
+    for name in variables_of(reference):
+        law = marginal(reference, name).transpose(..., name)
+        law = law.isel({name: (law.values > 0).reshape(-1, law.shape[-1]).any(axis=0)})
+        counts, own = law[name].values, other.sel(species=name, species_2=name)
+        half = max(np.gcd.reduce(np.diff(counts).astype(int)), 1) / 2
+        mean, spread = own["expectation"].values[..., None], np.sqrt(own["covariance"].values.clip(1e-20))[..., None]
+        masses = ndtr((counts + half - mean) / spread) - ndtr((counts - half - mean) / spread)
+        distances.append((abs(law.values - masses).sum(axis=-1) + 1 - masses.sum(axis=-1)) / 2)
+    return np.max(distances, axis=0)
 
 
 def _mass(result: xr.Dataset) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Asking each method, or saying why it was not asked."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -48,7 +49,13 @@ class Run:
 
     @property
     def cautions(self) -> str:
-        return " ".join(self.result.attrs.get("warnings", "").splitlines())
+        return _without_advice(" ".join(self.result.attrs.get("warnings", "").splitlines()))
+
+
+def _without_advice(message: str) -> str:
+    """Drop the method's short name, and the advice to use another, which a comparison has already followed."""
+    message = re.sub(r"^Method '\w+' \((.)(.*?)\)", lambda found: found[1].upper() + found[2], message)
+    return re.sub(r" Use (one of: |method[ =])[^.]*\.", "", message)
 
 
 def ask(model: Model, question: str, method: str, options: Mapping[str, Any]) -> Run:
@@ -66,7 +73,7 @@ def ask(model: Model, question: str, method: str, options: Mapping[str, Any]) ->
         methods.find(model, question, method)
         result, seconds = timed(function, model, method=method, **own)
     except ModelError as error:
-        return Run(method, reason=str(error).split(" Use one of: ")[0])
+        return Run(method, reason=_without_advice(str(error)))
     return Run(method, result, seconds=seconds)
 
 
@@ -94,7 +101,9 @@ def run_methods(
         runs[name] = Run(name, reason=reason) if reason else ask(model, question, name, options)
         advance(1 / len(names))
     if all(run.reason for run in runs.values()):
-        raise ModelError(runs[next((name for name in names if name in sound), names[0])].reason)
+        reason = runs[next((name for name in names if name in sound), names[0])].reason
+        untried = [name for name in sound if name not in names]
+        raise ModelError(reason + f" Add to methods one of: {', '.join(untried)}." * bool(untried))
     return [runs[name] for name in names]
 
 

@@ -23,6 +23,20 @@ _NOISE = 1e-9  # an error below this shows no trend
 _FITTED = 5  # the largest sizes alone are fitted, since the laws hold in the limit
 
 
+def _size_parameter(model: Model) -> str:
+    if model.size is not None:
+        with contextlib.suppress(ModelError):  # a size that is a plain number cannot always be changed
+            moved = model.with_parameters(size=2 * model.size).parameters
+            # The size may be another name for a parameter.
+            return next((k for k, value in model.parameters.items() if moved[k] == 2 * value == 2 * model.size), "size")
+    if "N" not in model.parameters:
+        raise ModelError(
+            f"No parameter of {model.name} is known to set its size. Write the size as a parameter and name it, as in "
+            "sizes={'K': [10, 20]}."
+        )
+    return "N"
+
+
 def read_sizes(model: Model, sizes: Any) -> tuple[str, np.ndarray]:
     """Return the parameter that sets the size, and its increasing values."""
     name, given = "size", sizes
@@ -30,13 +44,8 @@ def read_sizes(model: Model, sizes: Any) -> tuple[str, np.ndarray]:
         if len(sizes) != 1:
             raise ModelError(f"sizes names {len(sizes)} parameters. Name one, as in {{'N': [100, 200, 400]}}.")
         ((name, given),) = sizes.items()
-    elif model.size is None and "N" not in model.parameters:
-        raise ModelError(f"{model.name} has no size. Name the parameter that sets it, as in sizes={{'K': [10, 20]}}.")
-    elif model.size is None:
-        name = "N"
-    else:  # the size may be another name for a parameter
-        moved = model.with_parameters(size=2 * model.size).parameters
-        name = next((key for key, value in model.parameters.items() if moved[key] == 2 * value == 2 * model.size), name)
+    else:
+        name = _size_parameter(model)
     values = np.empty(0)
     with contextlib.suppress(TypeError, ValueError):
         values = np.unique(np.array(given, dtype=float))

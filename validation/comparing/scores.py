@@ -1,6 +1,7 @@
 """How far one answer is from another, in the sense of `tol`, and how much of that the numerics could explain."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,12 @@ import xarray as xr
 
 from ...results.fields import field_names, listed, states_of, values_at
 from ...results.plots.courses import deviations
-from .laws import Pair, comparable
+from .laws import Pair, comparable, normal_marginal_distance
 
 GOOD, ROUGH, MISLEADING = "good", "rough", "misleading"
+INFINITE = "is infinite too"
 
+_LAW_LIMITS = (0.05, 0.15)
 _NOUNS = {"evolve": "law", "stationary": "stationary law", "quasi_stationary": "quasi-stationary law"}
 
 
@@ -62,8 +65,8 @@ def law_score(reference: xr.Dataset, other: xr.Dataset, pair: Pair) -> Score:
     """Score a law by its L1 distance, which is twice the total variation."""
     distance = float(after_start(reference, pair.total_variation).max())
     errors = _own_errors(other, "law_error", _spreads(reference))
-    finding = f"is at a total variation of {distance:.2g}"
-    return Score(_NOUNS[other.question], "L1 error of the law", 2 * distance, finding, distance, (0.05, 0.15), *errors)
+    finding = f"is off by {distance:.2g} in total variation"
+    return Score(_NOUNS[other.question], "L1 error of the law", 2 * distance, finding, distance, _LAW_LIMITS, *errors)
 
 
 def moment_errors(reference: xr.Dataset, other: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +89,15 @@ def moment_score(reference: xr.Dataset, other: xr.Dataset) -> Score:
         # A variance has about 1.5 times the relative standard error that a mean has in standard deviations.
         errors = 0.0, 1.5 * float(np.nan_to_num(other["standard_error"].values / _spreads(reference)).max())
     finding = f"has moments that are off by {percent(error)}"
-    return Score(_NOUNS[other.question], "relative error of the moments", error, finding, error, (0.05, 0.2), *errors)
+    score = Score(_NOUNS[other.question], "relative error of the moments", error, finding, error, (0.05, 0.2), *errors)
+    if "probability" not in reference or other.attrs["method"] != "gaussian":
+        return score
+    # Right moments do not make a law Gaussian, and no marginal is further off than the whole.
+    distance = float(after_start(reference, normal_marginal_distance(reference, other)).max())
+    if distance / _LAW_LIMITS[1] < error / score.limits[1]:
+        return score
+    finding = f"is off by {distance:.2g} in total variation for one species, and by {percent(error)} in its moments"
+    return Score(score.subject, "L1 error of the law", 2 * distance, finding, distance, _LAW_LIMITS, *errors)
 
 
 def log10_ratio(reference: xr.Dataset, other: xr.Dataset, name: str) -> float:
@@ -111,8 +122,10 @@ def ratio_score(reference: xr.Dataset, other: xr.Dataset, name: str) -> Score | 
             else f"{10 ** (abs(decades) % 1):.2g}e{abs(decades) // 1:.0f}"
         )
         finding = f"is {factor} times too {words[decades > 0]}"
+    elif difference:
+        finding = f"is {percent(difference)} too {words[decades > 0]}"
     else:
-        finding = f"is {percent(difference)} too {words[decades > 0]}" if difference else "is the same"
+        finding = INFINITE if float(other[f"log10_{name}"]) == math.inf else "is the same"
     scale = abs(float(other[name])) or np.inf
     # A simulated population's time step is judged on its law, so that bias says nothing of its mean time.
     errors = _own_errors(other, "mean_time_error", np.inf if "decay_rate" in other else scale)
@@ -128,18 +141,29 @@ def survival_score(reference: xr.Dataset, other: xr.Dataset) -> Score:
     return Score("survival", "absolute error of the survival", error, finding, error, (0.02, 0.1), *_own_errors(other))
 
 
-def field_score(reference: xr.Dataset, other: xr.Dataset) -> Score | None:
-    """Score the solution of a backward problem at the reference's states, relative to its largest value."""
-    names = [name for name in field_names(reference) if name in other and not name.startswith("log10_")]
-    if not names or not comparable(reference, other) or ("weight" in reference.coords) > ("weight" in other.coords):
-        return None
-    own, found = listed(reference, names[0]), values_at(other, names[0], states_of(reference))
-    known = np.isfinite(own) & np.isfinite(found)
-    if not known.any():
-        return None
-    error = float(abs(found[known] - own[known]).max() / (abs(own[known]).max() or 1))
-    finding = f"is off by up to {percent(error)} of its largest value"
-    return Score("solution", "relative error of the solution", error, finding, error, (0.05, 0.2), *_own_errors(other))
+def field_scores(reference: xr.Dataset, results: Mapping[str, xr.Dataset]) -> dict[str, Score]:
+    """Score each method's solution of a backward problem, relative to the reference's largest value.
+
+    Each method cuts an infinite domain in its own place, so all are scored on the states that they share.
+    """
+    name = next((name for name in field_names(reference) if not name.startswith("log10_")), "")
+    found = {
+        method: values_at(other, name, states_of(reference))
+        for method, other in results.items()
+        if name in other
+        and comparable(reference, other)
+        and ("weight" in reference.coords) <= ("weight" in other.coords)
+    }
+    if not found:
+        return {}
+    own, scores = listed(reference, name), {}
+    known = np.isfinite([own, *found.values()]).all(axis=0)
+    for method, values in found.items() if known.any() else ():
+        error = float(abs(values[known] - own[known]).max() / (abs(own[known]).max() or 1))
+        finding = f"is off by up to {percent(error)} of its largest value"
+        measure, errors = "relative error of the solution", _own_errors(results[method])
+        scores[method] = Score("solution", measure, error, finding, error, (0.05, 0.2), *errors)
+    return scores
 
 
 def percent(share: float) -> str:

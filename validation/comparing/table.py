@@ -15,7 +15,7 @@ from . import averages, scores
 from .laws import Pair, comparable, paired
 from .runs import Run
 from .scores import Score
-from .verdicts import DISAGREES, INCONCLUSIVE, SKIPPED, Judgement, judge
+from .verdicts import DISAGREES, INCONCLUSIVE, SKIPPED, Judgement, introduce, judge
 
 _UNLISTED = ("mesh", "mesh_faces", "mesh_elements", "current", "log10_probability", "action", "prefactor")
 _LEADING = (
@@ -68,6 +68,7 @@ def tabulate(table: Table, gaussian: Run, with_fields: bool) -> Draft:
         _measure(table, run, pair)
         if with_fields and reference.result.attrs.get("independent_species"):
             _copy_fields(table, run, pair)
+    _measure_fields(table)
     _average(table, gaussian)
     _conclude(table)
     with_fields = with_fields and bool(field_names(reference.result))
@@ -113,6 +114,7 @@ def _copy_fields(table: Table, run: Run, pair: Pair | None) -> None:
             if name in _UNLISTED:
                 continue
             dims = [str(dim) for dim in result[name].dims if dim in ("time", "mode")]
+            table.labels |= {dim: exact[dim].values for dim in dims}
             if result is exact:
                 values = listed(result, name)
             elif name != "density" or not lattice:
@@ -139,8 +141,6 @@ def _measure(table: Table, run: Run, pair: Pair | None) -> None:
         found["probability"] = scores.ratio_score(exact, result, "extinction_probability")
     elif table.question == "survival":
         found["survival"] = scores.survival_score(exact, result)
-    if not any(found.values()) and not law_name(exact) and "expectation" not in exact and "mode" not in exact.dims:
-        found["solution"] = scores.field_score(exact, result)
     law, other = table.law(table.reference), table.law(run)
     if "expectation" in law and "expectation" in other:
         dims = ("time",) * ("time" in law.dims)
@@ -159,6 +159,15 @@ def _measure(table: Table, run: Run, pair: Pair | None) -> None:
             table.aspects.setdefault(aspect, {})[run.method] = each
 
 
+def _measure_fields(table: Table) -> None:
+    """Judge a backward problem by its whole solution if it has no start, and so no single number."""
+    exact = table.reference.result
+    if table.aspects.keys() - {"law"} or law_name(exact) or "expectation" in exact or "mode" in exact.dims:
+        return
+    if found := scores.field_scores(exact, {run.method: run.result for run in table.ran}):
+        table.aspects = {"solution": found} | table.aspects
+
+
 def _average(table: Table, gaussian: Run) -> None:
     if not table.reference.companion:
         return
@@ -175,7 +184,7 @@ def _conclude(table: Table) -> None:
     for run in table.runs:
         own = {aspect: by for aspect, by in table.aspects.items() if run.method in by}
         judged = table.judgements[run.method] = {k: judge(run, table.reference, runs, by) for k, by in own.items()}
-        sentences = [run.reason, "This is the reference." * (run is table.reference)]
+        sentences = [run.reason or introduce(run, run is table.reference, table.model)]
         sentences += [each.text for each in judged.values()]
         grades = [
             each.grade for aspect, each in judged.items() if table.question != "extinction_time" or aspect != "law"
@@ -189,6 +198,8 @@ def _conclude(table: Table) -> None:
         if {"law", "time"} <= table.aspects.keys():
             for aspect, each in judged.items():
                 table.put(f"{aspect}_grade", run, each.grade)
+            for aspect in ("law", "time") if run.reason else ():
+                table.put(f"{aspect}_grade", run, SKIPPED)
         if run.reason or run is table.reference:
             grade = SKIPPED if run.reason else "reference"
         elif not grades:

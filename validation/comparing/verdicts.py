@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...models.base import Model
+from ...models.diffusion import Diffusion
 from ...solvers import methods
 from .runs import Run
-from .scores import GOOD, MISLEADING, ROUGH, Score
+from .scores import GOOD, INFINITE, MISLEADING, ROUGH, Score
 
 REFERENCE, AGREES, DISAGREES, INCONCLUSIVE, SKIPPED = "reference", "agrees", "disagrees", "inconclusive", "skipped"
 
 _FLOOR = 1e-9  # differences below this are rounding, whatever the estimates claim
-_CULPRITS = {"diffusion": "the diffusion approximation", "gaussian": "the Gaussian form", "wkb": "the WKB expansion"}
+_APPROXIMATIONS = ("diffusion", "gaussian", "wkb")
 _SETTLE = "Trust neither until a convergence study has settled it."
 _ADVICE = {GOOD: "can be trusted", ROUGH: "is only a rough guide", MISLEADING: "should not be trusted"}
 
@@ -25,12 +27,26 @@ class Judgement(NamedTuple):
     text: str
 
 
+def introduce(run: Run, is_reference: bool, model: Model) -> str:
+    """Say what a method is, for a reader who knows only its short name."""
+    title = methods.describe(run.method).title
+    if run.equation == "diffusion" and not isinstance(model, Diffusion):
+        title = f"the diffusion approximation, by {title}"
+    return f"The reference: {title}." if is_reference else f"{title[0].upper()}{title[1:]}."
+
+
+def _size(error: float) -> str:
+    return f"{error:.1e}" if error > 1e-15 else "under 1e-15"
+
+
 def judge(run: Run, reference: Run, runs: Mapping[str, Run], scores: Mapping[str, Score]) -> Judgement:
     """Judge one aspect. `scores` holds it for every method that has it, the reference too."""
     score, base = scores[run.method], scores[reference.method]
     own = score.discretisation + score.sampling
     if run is reference:
-        return Judgement(REFERENCE, 0.0, f"Its {score.subject} has an estimated error of {own:.1e}.")
+        infinite = score.finding == INFINITE
+        text = "is infinite" if infinite else f"has an estimated error of {_size(own)}"
+        return Judgement(REFERENCE, 0.0, f"Its {score.subject} {text}.")
     against = f"against {methods.describe(reference.method).title}"
     noise = score.noise + base.noise + _FLOOR
     vague = not noise < 0.5 or (not score.difference > noise and noise > 4 * score.limits[1])
@@ -39,7 +55,7 @@ def judge(run: Run, reference: Run, runs: Mapping[str, Run], scores: Mapping[str
             return Judgement(INCONCLUSIVE, 0.0, _too_vague(score, own))
         if score.difference <= noise:
             return Judgement(
-                AGREES, 0.0, f"Its {score.subject} agrees, within an error of {max(own, score.difference):.1e}."
+                AGREES, 0.0, f"Its {score.subject} agrees, within an error of {_size(max(own, score.difference))}."
             )
         text = f"Its {score.subject} {score.finding} {against}, which is more than the estimated errors explain."
         return Judgement(DISAGREES, 0.0, f"{text} {_SETTLE}")
@@ -55,8 +71,8 @@ def judge(run: Run, reference: Run, runs: Mapping[str, Run], scores: Mapping[str
         text = f"Its {score.subject} {score.finding}, but that of another solver of its equation {finest.finding}."
         return Judgement(DISAGREES, finest.difference, f"{text} {_SETTLE}")
     text = f"Its {score.subject} {_ADVICE[finest.grade]}: it {score.finding}."
-    if finest.grade != GOOD and run.equation in _CULPRITS:
-        text += f" The cause is {_CULPRITS[run.equation]}, not the numerical error of {own:.0e}."
+    if finest.grade != GOOD and run.equation in _APPROXIMATIONS:
+        text += f" The cause is the approximation, not its numerical error of {own:.0e}."
     return Judgement(finest.grade, finest.difference, text)
 
 

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ...models.base import Model
-from ...models.diffusion import Diffusion
 from ...models.errors import ModelError
+from ...models.jump import JumpProcess
+from ...models.meshes import Mesh
 from ...solvers import methods
 from ...solvers.request import checked_count
 from ..asking import timed
@@ -19,18 +20,12 @@ from ..asking import timed
 _GRIDS = {
     ("fd", 1): [32, 64, 128, 256, 512],
     ("fd", 2): [16, 32, 64, 128],
-    ("fem", 1): [8, 16, 32, 64, 128],
+    ("fem", 1): [16, 32, 64, 128, 256],
     ("fem", 2): [4, 8, 16, 32],
 }
 _DEGREE = 2
-_WINDOWS = (
-    1 / 32,
-    1 / 16,
-    1 / 8,
-    1 / 4,
-    1 / 2,
-    1,
-)  # shares of the way from the start to the edges that the solver chooses
+# Shares of the way from the start to the edges that the solver chooses.
+_WINDOWS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
 _UNITS = {"grid": "cells per axis", "degree": "element degree", "window": "states per axis"}
 
 
@@ -48,11 +43,14 @@ class Study:
         return _UNITS[self.refined]
 
     @property
-    def expected_order(self) -> float | None:
-        """The least order on a smooth problem. In degree or window, convergence is faster than any power."""
+    def expected_orders(self) -> tuple[float, ...]:
+        """The orders on a smooth problem, least first. In degree or window, convergence is faster than any power."""
         if self.refined != "grid":
-            return None
-        return 2.0 if self.method == "fd" else self.levels[-1]["order"] + 1.0
+            return ()
+        if self.method == "fd":
+            return (2.0,)
+        degree = self.levels[-1]["order"]
+        return degree + 1.0, 2.0 * degree  # integrals, and values at the vertices, converge faster than the field
 
 
 def plan(
@@ -67,7 +65,7 @@ def plan(
     options = dict(options)
     grids = _listed("grids", grids, options.pop("grid", None))
     orders = [checked_count("orders", each) for each in _listed("orders", orders, options.pop("order", None))]
-    method = method or ("fem" if orders else "fd" if isinstance(model, Diffusion) else "master")
+    method = method or ("fem" if orders else _usual_method(model))
     if "grid" not in methods.describe(method).options or method == methods.FASTEST:
         raise ModelError(f"Method {method!r} has no grid to refine. Use 'fd', 'fem' or 'master', or try compare.")
     methods.find(model, question.__name__, method)
@@ -94,6 +92,12 @@ def plan(
     if not (np.diff(resolutions) > 0).all():
         raise ModelError(f"The levels have {_UNITS[refined]} {resolutions.tolist()}. Put them in increasing order.")
     return Study(method, refined, levels, resolutions)
+
+
+def _usual_method(model: Model) -> str:
+    if isinstance(model, JumpProcess):
+        return "master"
+    return "fem" if isinstance(model.diffusion().domain, Mesh) else "fd"
 
 
 def _listed(name: str, given: Any, single: Any) -> list[Any]:

@@ -35,7 +35,8 @@ def chosen_variable(question: str, finest: xr.Dataset, variable: str | None) -> 
     elif variable is None and name == "extinction_probability" and not finest[name] > 0:
         name = "log10_extinction_probability" if finest[name] == 0 else "extinction_probability_by_state"
     if not np.isfinite(finest[name]).any():
-        raise ModelError(f"{name} is not finite, so there is nothing to converge to. {finest.attrs.get('notes', '')}")
+        shown, why = name.removeprefix("log10_"), finest.attrs.get("notes", "")
+        raise ModelError(f"{shown} is not finite, so there is nothing to converge to. {why}")
     return name
 
 

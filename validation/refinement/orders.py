@@ -51,25 +51,24 @@ def at_round_off(errors: np.ndarray) -> np.ndarray:
     return (errors < NOISE) | (np.logical_or.accumulate(stalled & (errors < _PLATEAU)) & (errors < 100 * _PLATEAU))
 
 
-def statuses(orders: np.ndarray, rounding: np.ndarray, expected: float | None, geometric: bool) -> list[str]:
+def statuses(orders: np.ndarray, rounding: np.ndarray, expected: tuple[float, ...]) -> list[str]:
     """Flag each level.
 
     A level is asymptotic if its order is steady: close to a neighbour's, or to the method's own. Convergence in
-    degree or window is geometric, so there the order need only be positive and not falling.
+    degree or window has no `expected` order, so there the error need only fall.
     """
     usable = np.where(rounding, np.nan, orders)
     padded = np.concatenate([[np.nan], usable, [np.nan]])
     slack = np.maximum(0.1 * usable, 0.1)
-    if geometric:
-        steady = ~(usable < padded[:-2] * 0.7)
-    else:
-        others = np.stack([padded[:-2], padded[2:], np.full(usable.shape, expected or np.nan)])
-        steady = (abs(others - usable) <= slack).any(axis=0)
+    others = np.stack([padded[:-2], padded[2:], *(np.full(usable.shape, order) for order in expected)])
+    steady = (abs(others - usable) <= slack).any(axis=0) | (not expected)
     flags = np.where(steady & (usable > _SLOWEST), ASYMPTOTIC, UNSETTLED).astype(object)
     known = np.flatnonzero(np.isfinite(usable))
     if not known.size or (known.size == 1 and flags[known[0]] == UNSETTLED and usable[known[0]] > _SLOWEST):
         flags[:] = UNKNOWN
     else:
         flags[: known[0]] = flags[known[0]]  # the first order rests on these levels too
+        if not expected:  # and the last on the finest level, where that stands in for the exact answer
+            flags[known[-1] :] = flags[known[-1]]
     flags[rounding] = ROUND_OFF
     return list(flags)
