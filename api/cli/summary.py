@@ -80,7 +80,8 @@ def as_table(result: "xr.Dataset") -> str:
     for rows, columns in groups.items():
         blocks += _tables(rows, _labels(result, rows), columns)
     remarks += [f"Note: {line}" for line in result.attrs.get("notes", "").splitlines() if "notes" not in variables]
-    blocks.append("\n".join(textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in remarks[:_MOST_ROWS]))
+    wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    blocks.append("\n".join(map(wrapper.fill, remarks[:_MOST_ROWS])))
     return "\n\n".join(block for block in blocks if block)
 
 

@@ -78,7 +78,8 @@ def by_comparison(
     """Solve on wider and wider windows until two agree. The result's window is the first, where they were compared."""
     if window is None:
         return Cut(solve(scheme, problem), problem)
-    free, fixed = _free(problem), _fixed_by_edges(problem, window)
+    problem = problem.replace(shown=window.bounds if problem.grid is None else None)
+    free, fixed = _free(problem).replace(shown=window.bounds), _fixed_by_edges(problem, window)
     # The effect of a cut belongs to the equation, so the fastest scheme can measure it for a slower one.
     costly = problem.grid is not None or (scheme.name == "fd" and len(problem.variables) == 2)
     scout = Scheme(FASTEST, free) if costly else scheme
@@ -95,12 +96,14 @@ def by_comparison(
         distance = gap(solution, wider)
         # The two grids' own errors account for part of the gap, and the wider window is the nearer to the truth.
         error = max(distance / 3, distance - min(worst_error(solution) + worst_error(wider), distance, 1e300))
-        best, inner_error = (
-            _better(best, Cut(wider, outer.applied(free, leaky), error, window)),
-            min(2 * error, distance),
-        )
+        inner_error = min(2 * error, distance)
+        best = _better(best, Cut(wider, outer.applied(free, leaky), error, window))
+        if worst_error(wider) > problem.tol:
+            best = _better(Cut(solution, inner.applied(free, leaky), inner_error, window), best)
         if fixed or error <= max(problem.tol - free.tol, problem.tol - worst_error(wider), worst_error(wider)):
             break
+        if len(problem.variables) == 2 and worst_error(wider) > max(problem.tol, error / 3):
+            break  # the grid already limits the accuracy, and a wider one would be worse
         inner, solution, inner_error = outer, wider, error
     if problem.grid is None and scout.name == scheme.name:
         return best

@@ -16,6 +16,14 @@ _MOST_EQUILIBRIA = 24  # more than this is a periodic drift, whose equilibria sa
 
 def swept(problem: Problem, start: Bounds, horizon: float, deviations: float) -> Bounds:
     """Return the box that the linear-noise approximation sweeps out from a box of starts."""
+    lower, upper = start
+    for mean, spread in track(problem, start, horizon, deviations):
+        lower, upper = np.minimum(lower, mean - deviations * spread), np.maximum(upper, mean + deviations * spread)
+    return lower, upper
+
+
+def track(problem: Problem, start: Bounds, horizon: float, deviations: float) -> Iterator[Bounds]:
+    """Yield the linear-noise mean and standard deviations step by step. The box of starts spans +- `deviations`."""
     coefficients, d = problem.coefficients, len(problem.variables)
     jacobian, covariance = ([e for row in m for e in row] for m in (coefficients.jacobian, coefficients.covariance))
 
@@ -31,12 +39,8 @@ def swept(problem: Problem, start: Bounds, horizon: float, deviations: float) ->
         # Near a saddle the linearised spread grows without bound, although the true one does not.
         spread = np.sqrt(abs(now[d:].reshape(d, d).diagonal()))
         if (spread > 1e6 * (1 + abs(now[:d]))).any():
-            break
-        lower, upper = (
-            np.minimum(lower, now[:d] - deviations * spread),
-            np.maximum(upper, now[:d] + deviations * spread),
-        )
-    return lower, upper
+            return
+        yield now[:d].copy(), spread
 
 
 def within_reach(problem: Problem, start: Bounds, guess: np.ndarray, horizon: float, deviations: float) -> np.ndarray:

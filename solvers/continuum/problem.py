@@ -51,6 +51,7 @@ class Problem:
     source: Expression | None = None  # added to the forward equation; mass and sign are then not kept
     grid: tuple[int | np.ndarray, ...] | None = None  # cells, or cell edges, for each axis
     order: int | None = None
+    shown: np.ndarray | None = None  # the bounds (2, d) beyond which a field by state is cropped, and needs no accuracy
 
     @property
     def variables(self) -> tuple[str, ...]:
