@@ -13,7 +13,7 @@ from .window import Window
 # Listing a whole box and searching its graph is far quicker per state than advancing a front, but is wasted on a box
 # that is nearly empty, as boxes in many dimensions tend to be.
 SMALL_BOX = 300_000
-BOX_CELLS_PER_STATE = {1: 1, 2: 4, 3: 2}
+BOX_CELLS_PER_STATE = {2: 4, 3: 2}
 # A front that advances a few states at a time costs about this many states' work for each step.
 STATES_PER_STEP = 100
 
@@ -30,7 +30,8 @@ def reachable(dynamics: Dynamics, starts: np.ndarray, window: Window, limit: flo
     """Return the starts, and all that can be reached from them without leaving the window or passing an end."""
     axes = _axes(dynamics, starts, window)
     volume = math.prod(len(axis) for axis in axes)
-    listed = volume <= max(SMALL_BOX, BOX_CELLS_PER_STATE.get(len(axes), 0) * min(limit, 1e7))
+    most = limit if len(axes) == 1 else BOX_CELLS_PER_STATE.get(len(axes), 0) * min(limit, 1e7)
+    listed = volume <= max(SMALL_BOX, min(most, 2**30))
     if not listed and len(axes) == 1:
         raise TooManyStates(volume)
     if not listed or not axes:

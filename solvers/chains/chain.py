@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,8 @@ class Chain:
 
     def matrix(self, shift: float = 0.0) -> csr_array:
         """Return shift + diag(outflow) - rates, which is minus the generator when the shift is 0."""
-        return csr_array(diags_array(self.outflow + shift) - self.rates)
+        places = np.arange(self.size + 1, dtype=self.rates.indices.dtype)
+        return csr_array((self.outflow + shift, places[:-1], places), shape=self.rates.shape) - self.rates
 
     def restricted(self, keep: np.ndarray) -> "Chain":
         """Return the chain on the states marked in `keep`, with one more exit for the jumps to all the others."""

@@ -54,7 +54,7 @@ def by_classes(chain: Chain, count: int, whole: Modes, modes_of: Callable[[Chain
 
 
 def _extend(vector: np.ndarray, rates: csr_array, diagonal: np.ndarray, others: np.ndarray, twins: np.ndarray) -> None:
-    """Continue an eigenvector of a class over the `others` that lead to it. Past one with the same rate there is none."""
+    """Continue an eigenvector of a class over the `others` that lead to it. A twin in rate among them forbids that."""
     if (others & twins).any():
         vector[:] = np.nan
     elif others.any():

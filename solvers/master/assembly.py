@@ -1,5 +1,6 @@
 """From a set of states and the moves between them to the rates of a Markov chain."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,24 +34,6 @@ class Assembly:
             labels[self.stuck & (labels == RUNNING)] = UNTIL
         return labels
 
-    def chain(self) -> Chain:
-        """Return the chain on all the states, ends included. Its one exit is the rim."""
-        return Chain(self.rates, self.rim[:, None], self.lattice.states)
-
-    def running_chain(self, running: np.ndarray, leak: bool = True) -> Chain:
-        """Return the chain on the states that a mask keeps, with exits `until`, `before` and the rim, in that order.
-
-        Moves to other states that are not ends count as crossing the rim. Without `leak` no such move happens.
-        """
-        ends = self.ends
-        exits = np.zeros((np.count_nonzero(running), 3))
-        for column, reached in enumerate((ends == UNTIL, ends == BEFORE, (ends == RUNNING) & ~running & leak)):
-            if reached.any():
-                exits[:, column] = (self.rates @ reached.astype(float))[running]
-        if leak:
-            exits[:, 2] += self.rim[running]
-        return Chain(restrict(self.rates, running), exits, self.lattice.states.compress(running, axis=1))
-
 
 class Layout:
     """The moves among the states of a lattice, found once, so that rates can be filled in at many times."""
@@ -60,18 +43,45 @@ class Layout:
 
     def at(self, t: float = 0.0) -> Assembly:
         """Return the rates at time `t`. A negative or non-finite one raises ModelError."""
-        size = self.lattice.size
         rates = self.dynamics.rates(self.lattice.states, t)
         places = self._redirected(rates, t) if self.dynamics.triggers else self._places
-        outside = places < 0
-        rim = np.sum(rates.T, axis=1, where=outside)
-        kept = (rates.T > 0) & ~outside
-        pointers = np.zeros(size + 1, dtype=np.int32)
-        np.cumsum(sum(kept.T, np.zeros(size, dtype=np.int32)), out=pointers[1:])
-        matrix = sparse.csr_array((rates.T[kept], places[kept], pointers), shape=(size, size))
+        rim = np.sum(rates.T, axis=1, where=places < 0)
+        matrix = _compressed(rates, places)
         if self.dynamics.triggers:
             matrix.sum_duplicates()
         return Assembly(self.dynamics, self.lattice, matrix, rim, t)
+
+    def chains(self, labels: np.ndarray | None) -> Callable[[float], Chain]:
+        """Return the chain at any time, with the rim as its last exit.
+
+        With `labels` it holds the running states alone, and `until` and `before` are its first two exits.
+        """
+        dynamics = self.dynamics
+        running = np.ones(self.lattice.size, bool) if labels is None else labels == RUNNING
+        states = self.lattice.states.compress(running, axis=1)
+        # Ends get negative numbers, and so does the place -1 beyond the rim.
+        numbers = np.append(np.where(running, running.cumsum() - 1, 0 if labels is None else -1 - labels), -1)
+        codes = (-1,) if labels is None else (-1 - UNTIL, -1 - BEFORE, -1)
+
+        def routes(places: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, ...]]]:
+            places = numbers[places[running]].astype(np.int32)
+            return places, [np.nonzero(places == code) for code in codes]
+
+        fixed = None if dynamics.triggers else routes(self._places)
+        read = dynamics.rates if labels is None else dynamics.free_rates
+
+        def at(t: float) -> Chain:
+            if fixed is None:
+                rates = dynamics.rates(self.lattice.states, t)
+                (places, ways), rates = routes(self._redirected(rates, t)), rates.compress(running, axis=1)
+            else:
+                (places, ways), rates = fixed, read(states, t)
+            exits = np.empty((len(places), len(ways)))
+            for column, (sources, moves) in enumerate(ways):
+                exits[:, column] = np.bincount(sources, rates[moves, sources], len(places))
+            return Chain(_compressed(rates, places), exits, states)
+
+        return at
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -90,6 +100,14 @@ class Layout:
             places[sources, move] = reached
             row[sources[reached == sources]] = 0.0
         return places
+
+
+def _compressed(rates: np.ndarray, places: np.ndarray) -> sparse.csr_array:
+    """Return the positive rates (moves, n) that lead to places (n, moves) that are not negative, as a matrix."""
+    kept, size = (rates.T > 0) & (places >= 0), len(places)
+    pointers = np.zeros(size + 1, dtype=np.int32)
+    np.cumsum(sum(kept.T, np.zeros(size, dtype=np.int32)), out=pointers[1:])
+    return sparse.csr_array((rates.T[kept], places[kept], pointers), shape=(size, size))
 
 
 def assemble(dynamics: Dynamics, lattice: Lattice, t: float = 0.0) -> Assembly:

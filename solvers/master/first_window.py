@@ -32,7 +32,8 @@ def whole_space(setting: Setting) -> Lattice | None:
         upper = _stall(setting, upper)
     most = min(WHOLE.get(moving, WHOLE_BEYOND), setting.limit)
     # Constraints can leave little of a box, though seldom less than a simplex unless there are many species.
-    if not np.isfinite(upper).all() or (moving <= 3 and np.prod(upper - network.lower + 1) > 8 * most):
+    sides = (upper - network.lower + 1)[dynamics.jumps.any(axis=0)]  # the others change only by interventions
+    if not np.isfinite(sides).all() or (moving <= 3 and np.prod(sides) > 8 * most):
         return None
     try:
         return reachable(dynamics, setting.starts, Window(network.lower, upper), most)

@@ -66,7 +66,7 @@ class Setting:
 
     def refuse(self, count: float) -> NoReturn:
         """Refuse a window of about this many states."""
-        count = max(count, self.limit + 1)
+        count = max(count, 1.05 * self.limit)  # so that the size and the budget do not print alike
         what = f"a window of {count:.3g} states or more"
         require_memory(count * self.bytes_per_state, self.request.memory, what, REMEDY)
         raise OverBudget(f"The problem needs {what}, and the limit is {limits.MAX_STATES:,}. {REMEDY}")

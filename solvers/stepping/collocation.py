@@ -14,6 +14,7 @@ from .projected import EPS
 from .schedule import share
 
 MAX_ITERATIONS = 30
+_SMALL = 2000  # unknowns, below which a call costs more than its arithmetic
 FEWEST_STEPS = 12  # so that the coefficients are looked at all along the horizon
 
 
@@ -162,17 +163,32 @@ class Collocation:
                 parts[k] = self._solvers[k](parts[k])
             return (self.rule.join @ parts).real
 
+        matrices, masses = _stagewise([each.matrix for each in systems]), _stagewise([each.mass for each in systems])
+
         def apply(changes: np.ndarray) -> np.ndarray:
-            slopes = self.rule.derivative @ changes / h
-            rows = zip(systems, slopes, changes, strict=True)
-            return precondition(np.array([each.weigh(slope) + each.matrix @ change for each, slope, change in rows]))
+            return precondition(masses(self.rule.derivative @ changes / h) + matrices(changes))
 
         with np.errstate(all="ignore"):
             guess = precondition(np.array([each.force(u) for each in systems]))
             scale = float(np.max(np.abs(guess) @ self.weights))
             changes, left, iterations = _gmres(apply, guess, max(0.02 * tol / max(scale, tol), 1e-15))
-        self._stale = iterations > 12 or len(u) < 2000  # small systems are cheaper to factorise than to iterate on
+        self._stale = iterations > 12 or len(u) < _SMALL  # small systems are cheaper to factorise than to iterate on
         return changes, left * scale
+
+
+def _stagewise(matrices: list[sp.csr_array | None]) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the map that multiplies each row by its own matrix, where None is the identity."""
+    parts = [each for each in matrices if each is not None]
+    if not parts:
+        return lambda rows: rows
+    size = parts[0].shape[0]
+    if size > _SMALL:
+        return lambda rows: np.array([each @ row for each, row in zip(parts, rows, strict=True)])
+    starts = np.cumsum([0, *(each.nnz for each in parts)])
+    pointers = np.concatenate([[0], *(each.indptr[1:] + start for each, start in zip(parts, starts, strict=False))])
+    columns = np.concatenate([each.indices + k * size for k, each in enumerate(parts)])
+    whole = sp.csr_array((np.concatenate([each.data for each in parts]), columns, pointers), (len(parts) * size,) * 2)
+    return lambda rows: (whole @ rows.ravel()).reshape(rows.shape)
 
 
 def _gmres(apply: Callable[[np.ndarray], np.ndarray], b: np.ndarray, tol: float) -> tuple[np.ndarray, float, int]:

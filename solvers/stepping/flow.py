@@ -15,6 +15,7 @@ from .uniformisation import Uniformisation
 LONGEST_LEAP = 2e9
 HOPELESS = 3e12
 MAX_JUMPS = 2e6
+_LARGE = 10_000  # states
 WORKSPACE, MOST_SHARED = 2e6, 64  # the entries, and the times, that one run of jumps may serve
 
 
@@ -32,6 +33,8 @@ class Flow:
         front = cut_size(chain)
         self.jump_cost = 30 + (self.size + chain.rates.nnz) * (0.2 if front < 1.5 else 0.9)
         self.krylov_cost = 7e6 + self.size * (2500 + 1000 * math.log2(front)) + min(front**3, 1e5 * self.size)
+        if front > 1.5 and self.size > _LARGE and chain.classes[0] == self.size:  # there is nothing to factorise
+            self.krylov_cost = 7e6 + 2500 * self.size
         if relative:  # only uniformisation is accurate entry by entry
             self.krylov_cost = 4 * self.krylov_cost + 2e7
 

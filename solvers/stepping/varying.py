@@ -11,14 +11,15 @@ from ..resources import memory_budget, require_memory
 from .collocation import Collocation, System
 from .flow import HOPELESS, cut_size
 from .krylov import Leap
-from .ledger import Ledger
+from .ledger import UNDERFLOW, Ledger
 from .projected import EPS
-from .schedule import cut, identical, reached, share, steady
+from .schedule import MAX_STEPS, cut, identical, reached, share, steady
 from .series import NODES, Series
 
 Steps = Iterator[tuple[np.ndarray, Leap]]
 _TRIAL_STEPS = 8  # that collocation takes between two looks at whether it still pays
 _STEADY_SAMPLES = 100
+_LOOK_STEPS = 1000
 _SLOWEST = 1e-100  # stands for a rate of 0
 
 
@@ -35,6 +36,8 @@ class Varying:
         self.collocation = Collocation(np.ones(len(ledger.area)), horizon, loose=ledger.goal.tol > 1e-5)
         self.interval = 8 * pace  # over which the rates are next fitted
         self.natural = pace / 3  # the length that a step of collocation is expected to have
+        self._ceiling = math.inf
+        self._last_look = (0, ledger.now, 0.0)  # the steps taken, the chain, and the mean length of a step
 
     def steps(self, at: Callable[[float], Chain], end: float) -> Steps:
         """Yield the times that each step reaches, with the step, until `end` or until the rates stop changing."""
@@ -52,6 +55,7 @@ class Varying:
         while ledger.running(end) and not ledger.dead():
             if self.ledger.taken > first and steady(at, ledger.now.t, end, same_chain, _STEADY_SAMPLES):
                 return
+            self._require_progress(end)
             stiff = self.goal.occupation or jump_cost * rate * self.natural > step_cost
             if stiff and not self.goal.occupation and jump_cost * rate * (end - ledger.now.t) < HOPELESS:
                 stiff = needed < memory_budget(self.memory)
@@ -64,6 +68,20 @@ class Varying:
                 rate = max(series.rate, _SLOWEST)
                 worth = max(10 * step_cost / jump_cost / rate, 512 * EPS * series.begin)  # before another look
                 yield from self._explicit(series, min(series.end, series.begin + worth))
+
+    def _require_progress(self, end: float) -> None:
+        """Give up early on a horizon that steps which no longer lengthen would take days to reach."""
+        ledger, (taken, then, pace) = self.ledger, self._last_look
+        if ledger.taken < taken + _LOOK_STEPS:
+            return
+        now, fall = ledger.now, ledger.now.log_survival - then.log_survival
+        recent = (now.t - then.t) / (ledger.taken - taken)
+        self._last_look = ledger.taken, now, recent
+        dying = not self.goal.conditional and fall / _LOOK_STEPS * MAX_STEPS < UNDERFLOW
+        if pace / 1.2 < recent < 1.2 * pace and end - now.t > 100 * MAX_STEPS * recent and not dying:
+            raise FloatingPointError(
+                f"the rates keep changing, and about {(end - now.t) / recent:.0e} steps are needed"
+            )
 
     def _allowed(self, length: float) -> float:
         return self.goal.tol * share(length, self.horizon, self.ledger.taken)
@@ -78,9 +96,12 @@ class Varying:
             length = series.end - series.begin
             excess = series.misfit(now.law) * length / (0.2 * self._allowed(length))
             if excess <= 1 or length < 2 * shortest:
-                self.interval = max(length * max(series.room, 1.0), self.interval * (series.end == end))
+                # A length that has just failed is not worth trying again, unless the rates have become far smoother.
+                self._ceiling = math.inf if series.room > 2 else 1.03 * self._ceiling
+                longer = max(min(length * series.room, self._ceiling), length)
+                self.interval = max(longer, self.interval * (series.end == end))
                 return series
-            self.interval = length * min(max(0.85 * excess ** (-1 / 14), 0.2), 0.7)
+            self._ceiling = self.interval = length * min(max(0.85 * excess ** (-1 / 14), 0.2), 0.7)
 
     def _explicit(self, series: Series, stop: float) -> Steps:
         ledger, travelled, spent = self.ledger, 0.0, 0.0

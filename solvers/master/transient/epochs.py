@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....grids.lattice import BEFORE, RUNNING, UNTIL, Dynamics, Lattice
+from ....grids.lattice import RUNNING, UNTIL, Dynamics, Lattice
 from ....models.errors import ModelError
 from ....models.expressions import breakpoints
 from ....models.network import Event
 from ...chains import Chain
-from ..assembly import Layout, restrict
+from ..assembly import Layout
 
 _GOLDEN = 0.6180339887498949
 _MOST_PIECES = 32
@@ -69,22 +69,8 @@ class Epoch:
         return replace(self.dynamics, times=_samples(self.dynamics, early, late, 3 if late < self.end else 9))
 
     def chain(self, lattice: Lattice, labels: np.ndarray | None) -> Chain | Callable[[float], Chain]:
-        """Return the chain on a lattice, with the rim as its last exit.
-
-        With `labels` it holds the running states alone, and `until` and `before` are its first two exits.
-        """
-        layout = Layout(self.dynamics, lattice)
-        running = None if labels is None else labels == RUNNING
-        coordinates = lattice.states if running is None else lattice.states.compress(running, axis=1)
-        ends = None if labels is None else np.column_stack([labels == UNTIL, labels == BEFORE]).astype(float)
-
-        def at(t: float) -> Chain:
-            assembly = layout.at(t)
-            if running is None:
-                return Chain(assembly.rates, assembly.rim, coordinates)
-            exits = np.column_stack([assembly.rates @ ends, assembly.rim])[running]
-            return Chain(restrict(assembly.rates, running), exits, coordinates)
-
+        """Return the chain that `Layout.chains` gives, as a function of time only if it changes."""
+        at = Layout(self.dynamics, lattice).chains(labels)
         return at if self.dynamics.network.time_dependent else at(0.0)
 
 

@@ -10,6 +10,7 @@ from ..flow import ended, linearise
 
 _FAR = 1e13
 _STEPS = 500
+_GOLDEN = 0.6180339887498949
 _PACE = 0.2  # the share of itself by which a count may change in a step
 
 
@@ -21,6 +22,7 @@ class Forecast:
     t: float
     stopped: bool  # by an end, or by a trigger
     explodes: bool
+    returns: bool  # whether a count that had grown far from its start has fallen below it again
     states: float
 
 
@@ -29,7 +31,7 @@ def forecast(dynamics: Dynamics, point: np.ndarray, covariance: np.ndarray, t: f
     network, jumps = dynamics.network, dynamics.jumps.astype(float)
     start, top, identity = np.rint(point), point, np.eye(len(point))
     longest = (final - t) / 50 if network.time_dependent else math.inf
-    span, states, stopped, speeds = 0.0, 1.0, False, [math.inf]
+    span, states, stopped, returns, speeds = 0.0, 1.0, False, False, [math.inf]
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
             here = replace(dynamics, times=(t,)) if network.time_dependent else dynamics
@@ -47,6 +49,7 @@ def forecast(dynamics: Dynamics, point: np.ndarray, covariance: np.ndarray, t: f
             if not np.isfinite(covariance).all():
                 break
             top = np.maximum(top, point)
+            returns |= bool(((top > 4 * start + 40) & (point < start)).any())
             widths = 8 * np.sqrt(np.maximum(np.linalg.eigvalsh(covariance), 0)) + 1
             states = max(states, min(_ball(len(point)) * float(widths.prod()), float(np.prod(top + 1))))
             speeds.append(float((drift / (point + 2))[point.argmax()]))
@@ -55,7 +58,18 @@ def forecast(dynamics: Dynamics, point: np.ndarray, covariance: np.ndarray, t: f
                 break
     # Growth per head that still rises so far out brings infinity within a finite time.
     explodes = point.max() > _FAR and speeds[-1] > 1.2 * speeds[max(len(speeds) - 20, 0)]
-    return Forecast(point, t, stopped, bool(explodes), states)
+    return Forecast(point, t, stopped, bool(explodes), returns, states)
+
+
+def deepest_fall(dynamics: Dynamics, point: np.ndarray, t: float, final: float) -> float:
+    """Return the log of the most that changing rates could shrink a large population, at its present rates per head."""
+    changes = [each for each in dynamics.network.breakpoints(final) if each > t]
+    edges = np.union1d(np.linspace(t, final, _STEPS), changes[:: len(changes) // _STEPS + 1])
+    # Each interval is read at another part of its length, so that no period can be in step with them.
+    times = edges[:-1] + np.diff(edges) * (np.arange(1, len(edges)) * _GOLDEN % 1)
+    gains, state = dynamics.jumps.sum(axis=1), np.rint(point)[:, None]
+    growth = [gains @ dynamics.free_rates(state, each, check=False)[:, 0] / point.sum() for each in times]
+    return -float(np.cumsum(growth * np.diff(edges)).min(initial=0))
 
 
 def _ball(dimension: int) -> float:

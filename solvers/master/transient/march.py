@@ -25,7 +25,7 @@ from .record import Piece, Record
 SMALL = 10_000  # states; such a window is cheap enough to be made far more accurate than was asked
 # The size up to which a window only grows, and its least growth. Idle states cost more when the rates change.
 STEADY_SIZES, CHANGING_SIZES = (3000, 300), (400, 60)
-FIRST_LOOK = 3000  # states, at which it is first asked whether the window can keep up
+STEADY_LOOK, CHANGING_LOOK = 3000, 100  # states, at which it is first asked whether the window can keep up
 # The parts of the tolerance for the time steps, and for the leak from a small window and from a large one.
 STEP_PART, CHANGING_PART, SMALL_PART, LARGE_PART = 0.03, 0.15, 2e-5, 0.1
 UNSHOWN_PART = 5e-5  # for the empty margins of a large window, which are left out of the result
@@ -74,9 +74,9 @@ class _March:
         self.law, self.log_mass = self.lattice.scatter(self.setting.starts, self.setting.weights), 0.0
         self.gone = np.zeros(3)
         self.t, self.pace, self.done, self.segments = 0.0, 0.0, 0, 0
-        self.watched, self.next_look = False, FIRST_LOOK
         changing = self.setting.network.time_dependent
         self.first_cut, self.least_growth = CHANGING_SIZES if changing else STEADY_SIZES
+        self.watched, self.next_look = False, CHANGING_LOOK if changing else STEADY_LOOK
         self.step_tol = task.tol * (CHANGING_PART if changing else STEP_PART)
 
     def enter(self, epoch: Epoch) -> None:
@@ -93,9 +93,10 @@ class _March:
             # A small space is taken whole. So is as much of a large one, if that may bring a distant end into view.
             count = int(min(self.first_cut, self.setting.limit))
             self.lattice = extend(dynamics, seeds, seeds.states, count)
-            wide = not (self.task.laws or dynamics.network.time_dependent)
-            if not wide and self.lattice.size >= seeds.size + 0.9 * count and len(states) == 1:
-                self.lattice = extend(dynamics, seeds, seeds.states, min(self.least_growth, count))
+            if self.lattice.size >= seeds.size + 0.9 * count and len(states) == 1:
+                narrow = extend(dynamics, seeds, seeds.states, min(self.least_growth, count))
+                if self.task.laws or dynamics.network.time_dependent or (epoch.labels(narrow.states) == UNTIL).any():
+                    self.lattice = narrow
         self.law = self.lattice.scatter(states, masses)
 
     def segment(self, epoch: Epoch) -> bool:
@@ -202,7 +203,8 @@ class _March:
             self.next_look = 2 * lattice.size
             due = self.task.times[min(self.done, len(self.task.times) - 1)]
             check_escape(epoch, lattice, states[:, leaks.argmax()], self.t, due, not self.task.laws)
-            if self.task.keeps_ends:
+            # Survival alone does not need the paths that are few enough to lose.
+            if self.task.keeps_ends or (not self.task.laws and lattice.size > SMALL and self.log_mass > -7):
                 require_room(self.setting, epoch, states, law, self.t)
         self.pace = (self.t - begin) / 3 or (ahead.t - begin) / 4
         kept = np.ones(len(law), bool)

@@ -6,7 +6,7 @@ from ....grids.lattice import Lattice
 from ....results.draft import weighted_moments
 from ..setting import Setting
 from .epochs import Epoch
-from .forecast import forecast
+from .forecast import deepest_fall, forecast
 
 # An estimate from the linear noise is trusted only to this factor.
 _MARGIN = 3
@@ -43,5 +43,11 @@ def check_escape(epoch: Epoch, lattice: Lattice, edge: np.ndarray, t: float, due
         raise Runaway(lattice, True)
     gone = ahead.point > 100 * np.maximum(edge, 10)
     named = [name for end in (dynamics.until, dynamics.before) if end is not None for name in end.names]
-    if passage and gone.any() and gone[np.isin(dynamics.network.variables, named)].all():
-        raise Runaway(lattice, ahead.explodes)
+    if not passage or ahead.returns or not gone.any() or not gone[np.isin(dynamics.network.variables, named)].all():
+        return
+    if dynamics.network.time_dependent and ahead.t < epoch.end and not ahead.explodes:
+        # The forecast ran out of range or of steps, and the rates may yet turn.
+        lead = float(np.log(ahead.point.sum() / edge.sum()))
+        if deepest_fall(dynamics, ahead.point, ahead.t, epoch.end) > lead:
+            return
+    raise Runaway(lattice, ahead.explodes)

@@ -10,7 +10,7 @@ from ....results.draft import Draft
 from ...chains import Chain, Wide, passage
 from ...request import Request
 from ...stepping import propagate
-from ..assembly import assemble
+from ..assembly import Layout, assemble
 from ..report import add_errors
 from ..setting import Setting
 from .fences import fence_around, settle
@@ -106,7 +106,10 @@ def _transformed(setting: Setting, fence: Window, times: np.ndarray, tol: float)
     """Run Doob's transform, in which each rate is weighted by the chance of reaching `until` from where it leads."""
     memory, assembly = setting.request.memory, assemble(setting.dynamics, setting.states_in(fence))
     start, running = assembly.lattice.scatter(setting.starts, setting.weights), assembly.ends == RUNNING
-    arrived, chain = start[assembly.ends == UNTIL].sum(), assembly.running_chain(running)
+    arrived, chain = (
+        start[assembly.ends == UNTIL].sum(),
+        Layout(setting.dynamics, assembly.lattice).chains(assembly.ends)(0.0),
+    )
     solved = passage(chain, np.array([True, False, False]), moments=0, memory=memory)
     live = solved.probability.positive
     weights, chance = (Wide.of(start[running]) * solved.probability)[live], solved.probability[live]

@@ -185,3 +185,21 @@ def test_a_trigger_that_changes_a_parameter(dense):
         return [((n + 1, on or n == 19), (0.5 if on else 2) * n * (n < 90)), ((n - 1, on), n)]
 
     assert yg.extinction_time(model).mean_time.item() == approx(dense((2, False), moves).solve(1)[0], rel=1e-9)
+
+
+def test_a_switch_does_not_make_a_closed_population_infinite(dense):
+    switches = [yg.Intervention(when="I >= 6", set={"b": 0.5}), yg.Intervention(when="I <= 2", set={"b": 2})]
+    model = yg.JumpProcess(["S + I -> 2 I; b*S*I/20", "I -> R; I"], {"b": 2}, {"S": 19, "I": 1}, interventions=switches)
+
+    def moves(s, i, b):
+        return [((s - 1, i + 1, 0.5 if i == 5 else b), b * s * i / 20), ((s, i - 1, 2 if i == 3 else b), i)]
+
+    result = yg.extinction_time(model, memory="2 MB")
+    assert result.mean_time.item() == approx(dense((19, 1, 2), moves).solve(1.0)[0], rel=1e-12)
+
+
+def test_equally_slow_classes_in_series():
+    stages = yg.JumpProcess(["X -> X + Y; X", "X -> ; X", "Y -> ; Y"], initial={"X": 2, "Y": 0})
+    result = yg.quasi_stationary(stages)
+    assert result.decay_rate.item() == approx(1, rel=1e-9)
+    assert result.probability.sel(X=0, Y=1).item() == approx(1, rel=1e-9)

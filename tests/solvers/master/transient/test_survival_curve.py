@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import yaglom as yg
 
@@ -105,3 +105,19 @@ def test_a_start_at_the_end_and_an_end_out_of_reach():
     assert (yg.survival(linear(0, 1, 3), [0, 1], until="n >= 5").survival == 1).all()
     with pytest.raises(yg.ModelError, match="never"):
         yg.survival(linear(0, 1, 3), [1], until="n >= 5", conditional=True)
+
+
+def test_growth_that_a_later_change_undoes_is_not_taken_for_escape():
+    boom = yg.birth_death("2*n*(t < 35)", "n", initial=1)
+    with pytest.raises(yg.ModelError, match="memory budget"):
+        yg.survival(boom, [200], memory="200 MB")
+
+
+def test_a_seasonal_outbreak():
+    # Kendall: survival is 1 / (exp(rho(t)) + the integral of birth * exp(rho)), where rho integrates death - birth.
+    def weight(t):
+        return np.exp(-t / 2 + np.cos(t) - 1)
+
+    births = integrate.quad(lambda t: (1.5 + np.sin(t)) * weight(t), 0, 15, epsabs=1e-13)[0]
+    result = yg.survival(yg.birth_death("(1.5 + sin(t))*n", "n", initial=1), [15])
+    assert abs(result.survival.item() - 1 / (weight(15) + births)) <= 3 * result.error_estimate + 1e-12
