@@ -33,7 +33,7 @@ class Table:
 
     def __init__(self, expressions: Sequence[Expression], variables: Sequence[str]) -> None:
         self.expressions, self.variables = tuple(expressions), tuple(variables)
-        self._slopes = [
+        self.slopes = [
             (row, column, each.derivative(name))
             for row, each in enumerate(expressions)
             for column, name in enumerate(variables)
@@ -52,7 +52,7 @@ class Table:
     def gradients(self, x: np.ndarray, t: Any = 0.0) -> np.ndarray:
         """Return (..., expressions, d)."""
         names, result = self._names(x, t), np.zeros((*x.shape[1:], len(self.expressions), len(self.variables)))
-        for row, column, slope in self._slopes:
+        for row, column, slope in self.slopes:
             result[..., row, column] = slope(names)
         return result
 
@@ -115,10 +115,14 @@ class Flow:
         """Return (..., d, d)."""
         return self.jumps.T @ self.rates.gradients(x, t)
 
+    def jump_noise(self, rates: np.ndarray) -> np.ndarray:
+        """Return the covariance of the reactions. A rate such as n (n - 1) is negative between whole counts."""
+        return (self.jumps.T * np.maximum(rates, 0)).dot(self.jumps)
+
     def noise(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return the covariance per unit of time at one point."""
-        if self.counts:  # n (n - 1) is negative between whole counts
-            return (self.jumps.T * np.maximum(self.rates.values(x, t), 0)) @ self.jumps
+        if self.counts:
+            return self.jump_noise(self.rates.values(x, t))
         return (
             self.space.coefficients.covariance_at(x, t)
             if self.contains(x[:, None], 0.0)[0]

@@ -1,7 +1,9 @@
 """The deterministic trajectory, and the covariance of the noise about it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +15,11 @@ from ...models.expressions import Expression
 from ..request import Request
 from ..resources import require_memory
 from .flow import Flow, Table, quietly
+from .local import Local
 
 _DENSE_UP_TO = 16  # variables; beyond it the equations for the covariance need a sparse Jacobian
-_MOST_STEPS = 300_000
+_USUAL_STEPS, _MOST_STEPS = 15_000, 1_000_000
+_BATCH = 100  # steps are checked against the domain and the end this many at a time
 _MOST_STALLS = 200  # steps that barely move the time: a jump of a rate takes a few, and a blow-up takes no others
 _INSTEAD = "The linear-noise approximation does not hold there: ask for earlier times, or use another method."
 
@@ -27,11 +31,25 @@ class Trajectory:
     means: np.ndarray
     covariances: np.ndarray
     error: float
+    steps: int
+
+
+class _Effort(NamedTuple):
+    """A relative accuracy, which becomes absolute for means and covariances below these shares of their usual size."""
+
+    accuracy: float
+    mean_floor: float
+    covariance_floor: float
+    steps: int
+
+
+class _TooManySteps(ModelError):
+    """The integrator has used up its steps."""
 
 
 def trajectory(flow: Flow, request: Request) -> Trajectory:
     """Solve dx/dt = drift and dC/dt = J C + C J^T + B, twice, so that the difference shows the error."""
-    d, times = len(flow.variables), request.times
+    times = request.times
     if flow.start is None:
         raise ModelError("The model has no start. Give it one, or pass initial.")
     if any(event.at is None for event in flow.events):
@@ -42,19 +60,40 @@ def trajectory(flow: Flow, request: Request) -> Trajectory:
     require_memory(
         48.0 * len(times) * len(flow.space.species) ** 2, request.memory, "the covariances", "Ask for fewer times."
     )
-    until = end_condition(flow, request)
+    local, until = Local(flow, times[-1]), end_condition(flow, request)
     first = np.concatenate([flow.start, flow.spread.ravel()])
-    accuracy = min(max(1e-4 * request.tol, 3e-14), 1e-7)
+    accuracy = min(max(1e-3 * request.tol, 3e-13), 1e-7)
+    attempt = partial(_attempt, local, first, times, until)
+    try:
+        path = attempt(_Effort(accuracy, 1e-8 if flow.counts else 1e-3, 1e-4, _USUAL_STEPS))
+    except _TooManySteps:  # fast reactions that nearly cancel leave rounding errors above those floors
+        path = attempt(_Effort(accuracy, 1e-2, 1e-2, _MOST_STEPS))
+    if path.error > request.tol:
+        # A population can fall to a minute fraction of one individual, and still recover.
+        effort = _Effort(
+            max(accuracy / 100, 3e-14), 1e-80 if flow.counts else 1e-3, 1e-4, 3 * path.steps + _USUAL_STEPS
+        )
+        with suppress(ModelError):
+            path = min(path, attempt(effort), key=lambda each: each.error)
+    return path
+
+
+def _attempt(
+    local: Local, first: np.ndarray, times: np.ndarray, until: Expression | None, effort: _Effort
+) -> Trajectory:
+    flow, d = local.flow, len(local.flow.variables)
+    passes = [_Integration(local, times, until, effort._replace(accuracy=effort.accuracy * k)) for k in (1, 10)]
     with quietly():
-        fine, coarse = (_Integration(flow, times, until, accuracy * k).run(first) for k in (1, 10))
+        fine, coarse = (each.run(first) for each in passes)
         means, covariances = fine[:, :d], fine[:, d:].reshape(-1, d, d)
         variances = np.einsum("tii->ti", covariances)
-        widths = np.sqrt(np.maximum(variances, 1e-6 * variances.max(axis=0)))
+        widths = np.sqrt(np.maximum(variances, 1e-6 * variances.max(axis=0) + (1e-6 if flow.counts else 0.0)))
         scales = np.hstack(
             [abs(means) + 1e-3 * flow.unit + widths, (widths[:, None] * widths[..., None]).reshape(-1, d * d)]
         )
         error = np.where(scales > 0, abs(fine - coarse) / scales, 0).max() / 3
-    return Trajectory(flow.wrapped(means.T).T, (covariances + covariances.swapaxes(1, 2)) / 2, float(error))
+    symmetric = (covariances + covariances.swapaxes(1, 2)) / 2
+    return Trajectory(flow.wrapped(means.T).T, symmetric, float(error), passes[0].steps)
 
 
 def end_condition(flow: Flow, request: Request) -> Expression | None:
@@ -67,9 +106,10 @@ def end_condition(flow: Flow, request: Request) -> Expression | None:
 class _Integration:
     """One pass over the times, restarted wherever a rate jumps or an intervention is due."""
 
-    def __init__(self, flow: Flow, times: np.ndarray, until: Expression | None, accuracy: float) -> None:
-        self.flow, self.times, self.until, self.accuracy = flow, times, until, accuracy
-        self.d, self.steps, self.span = len(flow.variables), 0, (0.0, 0.0)
+    def __init__(self, local: Local, times: np.ndarray, until: Expression | None, effort: _Effort) -> None:
+        self.local, self.flow, self.times, self.until = local, local.flow, times, until
+        self.effort, self.longest = effort, local.longest_step
+        self.d, self.steps, self.span = len(self.flow.variables), 0, (0.0, 0.0)
 
     def run(self, y: np.ndarray) -> np.ndarray:
         flow, times = self.flow, self.times
@@ -79,7 +119,7 @@ class _Integration:
             for event in flow.events:
                 if event.at == now:
                     y = self._intervene(event, y, now)
-            self._check(y, now)
+            self._check([(now, *y[: self.d])])
             rows[times == now] = y
             if k + 1 < len(edges):
                 y = self._piece(y, now, edges[k + 1], rows)
@@ -98,59 +138,68 @@ class _Integration:
     def _covariance(self, y: np.ndarray) -> np.ndarray:
         return y[self.d :].reshape(self.d, self.d)
 
-    def _at(self, t: float, y: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return where to read the rates. At a jump in time, that is on this piece's own side."""
-        return self.flow.wrapped(y[: self.d]), min(max(t, self.span[0]), self.span[1])
+    def _at(self, t: float, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the drift, Jacobian and noise. At a jump in time, they are read on this piece's own side."""
+        return self.local(y[: self.d], min(max(t, self.span[0]), self.span[1]))
 
     def _slope(self, t: float, y: np.ndarray) -> np.ndarray:
-        flow, at = self.flow, self._at(t, y)
-        pulled = np.nan_to_num(flow.jacobian(*at), posinf=0.0, neginf=0.0) @ self._covariance(y)
-        return np.concatenate([flow.drift(*at), (pulled + pulled.T + flow.noise(*at)).ravel()])
+        drift, jacobian, noise = self._at(t, y)
+        pulled = jacobian.dot(self._covariance(y))
+        return np.concatenate([drift, (pulled + pulled.T + noise).ravel()])
 
     def _sparse_jacobian(self, t: float, y: np.ndarray) -> Any:
         """Leave out how the mean drives the covariance: it is one-way, so the iteration converges without it."""
-        jacobian = sparse.csc_array(self.flow.jacobian(*self._at(t, y)))
+        jacobian = sparse.csc_array(self._at(t, y)[1])
         rows = sparse.kron(jacobian, sparse.eye_array(self.d), format="csr")
         transposed = np.arange(self.d**2).reshape(self.d, self.d).T.ravel()
         return sparse.block_diag([jacobian, rows + rows[transposed]], format="csc")
 
     def _piece(self, y: np.ndarray, now: float, end: float, rows: np.ndarray) -> np.ndarray:
-        flow, times, d = self.flow, self.times, self.d
+        flow, times, d, effort = self.flow, self.times, self.d, self.effort
         self.span = (now + 4e-16 * now, end - 4e-16 * end)
         noise = abs(np.diag(flow.noise(y[:d], self.span[0]))) * min(end - now, 1 / abs(flow.jacobian(y[:d], now)).max())
         width = np.where(noise > 0, np.minimum(np.sqrt(noise), flow.unit), flow.unit)
-        least = np.concatenate([flow.unit * (1e-8 if flow.counts else 1e-3), 1e-4 * np.outer(width, width).ravel()])
-        # A smooth pulse could be stepped over while nothing else moves.
-        longest = (end - now) / 100 if flow.time_dependent and len(flow.breakpoints(end)) < 20 else np.inf
-        options = {"rtol": self.accuracy, "atol": self.accuracy * least, "max_step": longest}
+        least = np.concatenate(
+            [effort.mean_floor * flow.unit, effort.covariance_floor * np.outer(width, width).ravel()]
+        )
+        options = {"rtol": effort.accuracy, "atol": effort.accuracy * least, "max_step": self.longest}
         if d <= _DENSE_UP_TO:
             solver = LSODA(self._slope, now, y, end, **options)
         else:
             solver = BDF(self._slope, now, y, end, jac=self._sparse_jacobian, **options)
-        stalls = 0
+        stalls, visited = 0, [(now, *y[:d])]
         while solver.status == "running":
             began = solver.t
             solver.step()
             self.steps += 1
             stalls = stalls + 1 if solver.t - began < 1e-11 * (solver.t - now) else 0
-            hopeless = self.steps > _MOST_STEPS or stalls > _MOST_STALLS
-            if solver.status == "failed" or hopeless or not (abs(solver.y) < 1e250).all():
-                raise ModelError(
+            failed = solver.status == "failed" or stalls > _MOST_STALLS or not abs(solver.y).max() < 1e250
+            if failed or self.steps > effort.steps:
+                self._check(visited)
+                raise (ModelError if failed else _TooManySteps)(
                     f"The deterministic trajectory could not be followed past t = {began:.6g}, near "
                     f"{flow.space.describe(y[:d])}: it blows up, or changes too fast. {_INSTEAD}"
                 )
             y = solver.y
-            self._check(y, solver.t)
-            first, last = np.searchsorted(times, [began, solver.t], side="right")
+            visited.append((solver.t, *y[:d]))
+            if len(visited) == _BATCH or solver.status != "running":
+                self._check(visited)
+                visited = visited[-1:]
+            first, last = times.searchsorted((began, solver.t), side="right")
             if last > first:
                 rows[first:last] = solver.dense_output()(times[first:last]).T
         return y
 
-    def _check(self, y: np.ndarray, t: float) -> None:
-        flow, x = self.flow, y[: self.d, None]
-        ended = self.until is not None and self.until.at(flow.variables, x, t)[0] != 0
-        if ended or not flow.contains(x)[0]:
+    def _check(self, visited: list[tuple[float, ...]]) -> None:
+        """Refuse a path, given as times with states, that ends, leaves the domain or meets an invalid covariance."""
+        flow, table = self.flow, np.array(visited).T
+        t, x = table[0], flow.wrapped(table[1:])
+        ended = np.zeros(len(t), bool) if self.until is None else self.until.at(flow.variables, x, t) != 0
+        if (stopped := ended | ~flow.contains(x)).any():
+            k = stopped.argmax()
             raise ModelError(
-                f"The deterministic trajectory {'meets until' if ended else 'leaves the domain'} by t = {t:.6g}, at "
-                f"{flow.space.describe(x)}. {_INSTEAD}"
+                f"The deterministic trajectory {'meets until' if ended[k] else 'leaves the domain'} by t = {t[k]:.6g}, "
+                f"at {flow.space.describe(x[:, k])}. {_INSTEAD}"
             )
+        if not flow.counts and (inside := flow.contains(x, 0.0)).any():
+            flow.space.coefficients.covariance_at(x[:, inside], t[inside])

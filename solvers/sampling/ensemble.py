@@ -24,6 +24,7 @@ from .process import Process
 # In units of work, of which one is a jump of a small network. Past this, paths that show no hope are given up.
 PATIENCE = 4e8
 _HOPEFUL_SHARE = 0.05  # of the paths left, finishing in one round
+_STRAGGLING = 100  # times the mean events of the finished paths
 _LARGEST_BLOCK = 4096
 _BLOCKS_PER_THREAD = 8
 _BLOCKS_PER_EXECUTOR = 64
@@ -54,9 +55,18 @@ def run(process: Process, paths: Paths, schedule: Schedule, request: Request, pa
             still = paths.cursor[left] < len(schedule.stops)
             left, began = left[still], began[still]
             needed, pace[left] = _projection(paths.clock[left], began, horizon, share, pace[left])
-            if spent >= patience and still.mean() > 1 - _HOPEFUL_SHARE and needed.sum() > limit - spent:
+            hopeless = still.mean() > 1 - _HOPEFUL_SHARE or _straggle(paths, left)
+            if spent >= patience and hopeless and needed.sum() > limit - spent:
                 left = left[needed <= (limit - spent) / left.size]
     return spent * process.cost
+
+
+def _straggle(paths: Paths, left: np.ndarray) -> bool:
+    """Say whether the last few paths are in a tail so heavy that each costs more than all before it."""
+    count, theirs = len(paths.events), paths.events[left].sum(dtype=float)
+    if not 0 < left.size <= _HOPEFUL_SHARE * count:
+        return False
+    return bool(theirs / left.size > _STRAGGLING * (paths.events.sum() - theirs) / (count - left.size))
 
 
 def _projection(

@@ -7,6 +7,8 @@ import numpy as np
 from ...results.draft import Draft
 from .process import Process
 
+_PEAKED = 100  # a kurtosis above this is worth a look at the tail
+
 
 def share_error(hits: np.ndarray | int, trials: np.ndarray | int) -> np.ndarray:
     """Return the standard error of a share. Half a hit and half a miss keep it above zero when all trials agree."""
@@ -30,10 +32,26 @@ def add_moments(
         centred *= centred
         spread = np.maximum(np.einsum("tpi,tpi->ti", centred, centred) / count - variance**2, 0)
         errors = np.sqrt(np.stack([variance, spread]) * repeats / count)
+        for row, k in np.argwhere(spread > _PEAKED * variance**2):
+            if _is_heavy(values[row, counted[row], k]):
+                draft.cautions.append(
+                    f"The law of {process.space.species[k]} has so heavy a tail that a few paths decide its moments, "
+                    "and their standard errors are too small. Check with a deterministic method."
+                )
+                break
     pick = slice(None) if dims else 0
     draft.moments(process.space.species, mean[pick], covariance[pick], *dims)
     draft.add("standard_error", errors[0][pick], *dims, "species")
     return np.stack([mean, variance]).ravel(), errors.ravel()
+
+
+def _is_heavy(samples: np.ndarray) -> bool:
+    """Say whether the largest deviations fall off more slowly than those of any law with a variance."""
+    gaps = abs(samples - np.median(samples))
+    if np.count_nonzero(gaps) < 500:
+        return False
+    third, twelfth, forty_eighth = np.sort(gaps)[[-3, -12, -48]]
+    return bool(third > 2 * twelfth and twelfth > 2 * forty_eighth)
 
 
 def reported(process: Process, states: np.ndarray, times: np.ndarray | float = 0.0) -> np.ndarray:

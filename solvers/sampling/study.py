@@ -52,7 +52,7 @@ def study(request: Request, measure: Measure) -> Draft:
             break
         count, findings = wanted, measure(process, wanted, Seeds(seed), request)
     if process.step is not None:
-        process, findings = _check_step(request, measure, process, findings, count, seed)
+        process, findings, count = _check_step(request, measure, process, findings, count, seed)
     draft = findings.draft
     draft.settings |= {"seed": seed, "paths": count, "time_step": process.step}
     draft.notes += process.notes
@@ -90,21 +90,28 @@ def _paths_wanted(request: Request, process: Process, findings: Findings, count:
     outputs = 0 if request.question == "survival" or request.times is None else len(request.times)
     fitting = request.memory / 2 / _path_bytes(process, outputs)
     wanted = min(wanted, count * work / max(findings.work, 1), fitting, _MOST_PATHS)
-    return int(float(f"{wanted:.2g}")) if wanted > 1.2 * count else count
+    return _rounded(wanted) if wanted > 1.2 * count else count
+
+
+def _rounded(count: float) -> int:
+    return int(float(f"{count:.2g}"))
 
 
 def _check_step(
     request: Request, measure: Measure, process: Process, findings: Findings, count: int, seed: int
-) -> tuple[Process, Findings]:
+) -> tuple[Process, Findings, int]:
     """Estimate the bias of the time step from a coarser run, and shorten the step while the bias shows."""
     step, bias = process.step or 0.0, np.full(findings.values.shape, np.nan)
+    shown = 0.0  # the bias that stands out from the noise, in standard errors
     if findings.complete and count > 1:
         coarse = measure(process.with_step(_COARSENING * step), count, Seeds(seed), request)
         for refinement in range(_REFINEMENTS + 1):
             gap = abs(findings.values - coarse.values)
             bias = gap / (_COARSENING - 1)  # the error is of first order, at worst
             noise = np.hypot(findings.errors, coarse.errors) + 1e-4 * abs(findings.values)
-            if count < PILOT_PATHS or not (gap > (3 + math.log10(gap.size)) * noise).any():
+            ratio = float(np.nan_to_num(gap / np.where(noise > 0, noise, np.nan)).max())
+            shown = math.sqrt(2 * max(ratio**2 - 1 - 2 * math.log(gap.size), 0)) / (_COARSENING - 1)
+            if count < PILOT_PATHS or ratio <= 3 + math.log10(gap.size):
                 break
             if request.time_step or refinement == _REFINEMENTS or _COARSENING * findings.work > _MOST_WORK:
                 findings.draft.cautions.append(
@@ -113,11 +120,16 @@ def _check_step(
                 )
                 break
             step /= _COARSENING
+            if not (request.paths or request.tol_given):  # fewer paths pay for the shorter step
+                affordable = count * _USUAL_WORK / (_COARSENING * max(findings.work, 1))
+                count = min(count, max(_rounded(affordable), PILOT_PATHS))
             process = process.with_step(step)
             coarse, findings = findings, measure(process, count, Seeds(seed), request)
     dims, errors, _ = findings.draft.variables["standard_error"]
     findings.draft.add("step_error", bias[: errors.size].reshape(errors.shape), *dims)
-    return process, findings
+    if "error_estimate" in findings.draft.variables:
+        findings.draft.add("error_estimate", findings.draft["error_estimate"] * math.hypot(1, shown))
+    return process, findings, count
 
 
 def _path_bytes(process: Process, outputs: int) -> float:

@@ -1,9 +1,11 @@
 """The ends of a simulated diffusion: sides where the continuum methods would have them, and otherwise level sets."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ....models.coefficients import Coefficients
 from ....models.diffusion import Diffusion
 from ....models.errors import ModelError
 from ....models.expressions import ONE, ZERO, Expression, apply, combine
@@ -48,8 +50,13 @@ def level_and_variance(condition: Expression | None, model: Diffusion, start: np
     level = _level(condition, {"t": 0.0, **dict(zip(model.variables, start, strict=True))})
     if condition.op == "python":
         return [level, ZERO]
-    slopes, covariance = [level.derivative(name) for name in model.variables], model.coefficients.covariance
-    return [level, combine("+", (a * covariance[i][j] * b for i, a in enumerate(slopes) for j, b in enumerate(slopes)))]
+    return [level, variance_of(level, model.variables, model.coefficients)]
+
+
+def variance_of(level: Expression, variables: Sequence[str], coefficients: Coefficients) -> Expression:
+    """Return the variance of a function of the state, per unit of time."""
+    slopes, covariance = [level.derivative(name) for name in variables], coefficients.covariance
+    return combine("+", (a * covariance[i][j] * b for i, a in enumerate(slopes) for j, b in enumerate(slopes)))
 
 
 def _level(node: Expression, start: dict[str, Any]) -> Expression:

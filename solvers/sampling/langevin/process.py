@@ -20,7 +20,8 @@ from .bins import binned
 from .ends import level_and_variance, pose_ends
 from .faces import GAP, LEAK, OFFSET, RADIUS, STATUS, face_table
 from .noise import entries, noise_terms
-from .scales import RESOLUTION, local_pace, typical_points, usual_rate
+from .scales import RESOLUTION, bending_pace, local_pace, typical_points, usual_rate
+from .seams import seam_pace
 from .stepping import SCRATCH, Rules, steps
 from .walls import depth, overhang
 
@@ -59,7 +60,8 @@ class Langevin(Process):
         rate = np.inf if fixed else usual_rate(problem, pace, levels, faces, points, unit, horizon)
         self.step = fixed or float(f"{RESOLUTION / rate:.2g}")
         self.scale = float(self.step / RESOLUTION)
-        covariance = self._write_code(ZERO if fixed else pace, levels)
+        pace = ZERO if fixed else pace + bending_pace(problem, levels) + seam_pace(problem, self.starts, unit, rate)
+        covariance = self._write_code(pace, levels)
         sides = [problem.sides.get(f"{name}_lower") for name in problem.variables]
         periods = np.where([side is not None and side.kind == "periodic" for side in sides], upper - lower, 0.0)
         box = np.zeros((3, 2))

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ....models.domains import Box, Disc
-from ....models.expressions import Expression, apply, combine, symbol
+from ....models.expressions import ZERO, Expression, apply, combine, symbol
 from ...continuum.problem import Problem
+from ..forcing import fastest_change
 from .faces import FIRST, LAST, OFFSET, X, Y
+from .noise import entries
 
 RESOLUTION = 0.04  # the time step, times the fastest rate
 _CROSSING = 8.0  # the rate that goes with a domain, in units of the variance over its width squared
@@ -38,10 +40,23 @@ def local_pace(problem: Problem, unit: np.ndarray) -> Expression:
     return pace + combine("+", bends) + coefficients.killing
 
 
-def typical_points(problem: Problem, starts: np.ndarray, unit: np.ndarray) -> np.ndarray:
+def bending_pace(problem: Problem, levels: Sequence[Expression]) -> Expression:
+    """Return the rate at which the noise feels that an end is curved. A step takes it for flat, so near a small
+    target the steps must be short, and they can grow with the square of the distance."""
+    covariance, paces = problem.coefficients.covariance, [ZERO]
+    widths = [(name, apply("sqrt", apply("abs", covariance[i][i]))) for i, name in enumerate(problem.variables)]
+    for level, variance in zip(levels[::2], levels[1::2], strict=True):
+        if not level.opaque:
+            terms = (apply("abs", level.derivative(x).derivative(y)) * a * b for x, a in widths for y, b in widths)
+            bend = combine("+", terms) / 2
+            paces.append(_CROSSING * bend * bend / (bend * apply("abs", level) + variance + 1e-300))
+    return combine("max", paces)
+
+
+def typical_points(problem: Problem, starts: np.ndarray, unit: np.ndarray, count: int = 200) -> np.ndarray:
     """Return points of the domain, at the scale of the start."""
     lower, upper = problem.domain.bounds
-    shares = np.random.default_rng(0).random((len(unit), 200))
+    shares = np.random.default_rng(0).random((len(unit), count))
     centre, finite = np.median(starts, axis=1), np.isfinite(upper - lower)
     low = np.where(finite, lower, np.maximum(lower, centre - 1.5 * unit))
     high = np.where(finite, upper, np.minimum(upper, centre + unit))
@@ -91,7 +106,9 @@ def usual_rate(
     if any(level.opaque for level in levels):
         rates.append(25 * max(free))
     rate = max(rates) or 1.0
-    return max(rate, _frequency(problem, points, horizon if horizon < np.inf else 100 / rate))
+    span = horizon if horizon < np.inf else 100 / rate
+    forced = (*coefficients.drift, *entries(coefficients), coefficients.killing)
+    return max(rate, fastest_change(forced, variables, points[:, -4:], coefficients.breakpoints(span), span))
 
 
 def _widths(problem: Problem, faces: np.ndarray) -> np.ndarray:
@@ -103,25 +120,3 @@ def _widths(problem: Problem, faces: np.ndarray) -> np.ndarray:
     lengths = faces[:, LAST] - faces[:, FIRST]
     area = (faces[:, OFFSET] - faces[:, [X, Y]] @ lower) @ lengths / 2
     return np.minimum(upper - lower, 4 * area / lengths.sum()) / _CORNERED
-
-
-def _frequency(problem: Problem, points: np.ndarray, horizon: float) -> float:
-    """Return how fast the coefficients change with time between their jumps, as an angular frequency."""
-    coefficients, fastest = problem.coefficients, 0.0
-    if not coefficients.time_dependent or horizon == 0:
-        return fastest
-    times = np.sort(np.random.default_rng(0).random(20_000)) * horizon
-    smooth = np.diff(np.searchsorted(coefficients.breakpoints(horizon), times)) == 0
-    where = np.broadcast_to(points[:, -4:, None], (*points[:, -4:].shape, len(times)))
-    for each in (
-        *coefficients.drift,
-        *(entry for row in coefficients.covariance for entry in row),
-        coefficients.killing,
-    ):
-        values = np.nan_to_num(each.at(problem.variables, where, times), posinf=0.0, neginf=0.0)
-        slopes = abs(np.diff(values)[:, smooth] / np.diff(times)[smooth])
-        spans = np.ptp(values, axis=1)
-        # A quantile, since a Python function's jumps are not known.
-        steepest = np.quantile(slopes, 0.999, axis=1) if slopes.size else 0 * spans
-        fastest = max(fastest, (steepest[spans > 0] / spans[spans > 0]).max(initial=0.0))
-    return float(fastest)

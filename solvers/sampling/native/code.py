@@ -14,6 +14,7 @@ from .writer import Value, Writer
 
 _MEMO_ENTRIES = 2**21
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 3)
+_HOLDING = ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 3)  # too brief to give up the lock
 
 
 class Program(NamedTuple):
@@ -54,6 +55,19 @@ class Code:
             address = ctypes.cast(owner, ctypes.c_void_p).value or 0
         yield Program(address, np.array(self.numbers, dtype=float), rows, values, memo, keys)
         del owner
+
+    def function(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Return written code as a Python function of one row. Each call overwrites the last result."""
+        engine, address = _machine_code(self.text)
+        arrays = np.zeros(len(self.columns)), np.array(self.numbers, dtype=float), np.zeros(self.width)
+        run = functools.partial(_HOLDING(address), 1, *(each.ctypes.data for each in arrays))
+
+        def evaluate(row: np.ndarray, _owner: Any = engine) -> np.ndarray:
+            arrays[0][:] = row
+            run()
+            return arrays[2]
+
+        return evaluate
 
     def _evaluate(self, rows: np.ndarray, values: np.ndarray) -> int:
         arguments = dict(zip(self.columns, rows.T, strict=True))

@@ -143,3 +143,15 @@ def test_a_periodic_variable_and_a_starting_density():
 def test_refusals(ask, message):
     with pytest.raises(yg.ModelError, match=message):
         ask()
+
+
+def test_a_short_pulse_is_not_stepped_over():
+    law = yg.evolve(yg.JumpProcess(["-> X; 1e4*exp(-1e4*(t - 5.3)^2)"]), [50], method="gaussian")
+    assert_allclose([law.expectation.item(), law.covariance.item()], 100 * np.sqrt(np.pi), rtol=1e-8)
+
+
+def test_fast_binding_beside_slow_decay():
+    reactions = ["E + S -> C; 0.01*E*S", "C -> E + S; 1000*C", "C -> E + P; 0.1*C", "-> S; 1", "P -> ; 1e-4*P"]
+    noise = yg.linear_noise(yg.JumpProcess(reactions, initial={"E": 100}), [1e6])
+    assert_allclose(noise.trajectory[0].sel(species=["C", "P"]), [10, 1e4], rtol=1e-8)
+    assert_allclose(noise.trajectory_covariance[0], noise.covariance, rtol=1e-6, atol=1e-6)

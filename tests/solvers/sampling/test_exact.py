@@ -97,3 +97,9 @@ def test_an_end_that_may_never_come():
 def test_a_negative_rate_names_its_state():
     with pytest.raises(yg.ModelError, match=r"negative .* X = 6"):
         yg.simulate(yg.JumpProcess(["X -> 2 X; X*(5.5 - X)"], initial={"X": 1}), [5], seed=1)
+
+
+def test_an_intervention_can_set_off_another():
+    changes = [{"at": 1, "set": {"k": 3}}, {"when": "k > 2", "set": {"X": "X + 100"}}]
+    run = yg.simulate(yg.JumpProcess(["-> X; k"], {"k": 1}, interventions=changes), [0, 1, 2], paths=1000, seed=1)
+    assert agrees(run.sel(species="X"), "expectation", [0, 101, 104])

@@ -103,3 +103,21 @@ def test_explosions_are_counted_and_bad_coefficients_refused():
         yg.simulate(D({"x": 1}, "1 - x", initial={"x": 0}), [5], seed=1)
     with pytest.raises(yg.ModelError, match="needs a start"):
         yg.simulate(D({"x": 0}, 1), [1])
+
+
+def test_a_small_target_and_coefficients_that_jump():
+    few = SEEDED | {"paths": 1000}
+    annulus = yg.extinction_time(D(FLAT, 1, yg.Disc(), initial={"x": 0.1, "y": 0}), until="x^2 + y^2 <= 1e-4", **few)
+    assert agrees(annulus, "mean_time", np.log(10) - (0.1**2 - 0.01**2) / 2)
+    layered = D({"x": 0}, "where(x < 0.5, 1, 4)", UNIT, initial={"x": 0.3})
+    assert agrees(yg.evolve(layered, [0.8], **few), "expectation", 0.35)
+
+
+def test_a_short_pulse_is_not_stepped_over():
+    model = D({"x": "100*exp(-1e4*(t - 5.3)^2)"}, 1e-3, initial={"x": 0})
+    assert agrees(yg.simulate(model, [20], paths=20, seed=1), "expectation", np.sqrt(np.pi))
+
+
+def test_a_heavy_tail_is_warned_of():
+    with pytest.warns(yg.AccuracyWarning, match="heavy a tail"):
+        yg.simulate(D({"x": 0}, "x^2", HALF_LINE, initial={"x": 1}), [12], **SEEDED)
