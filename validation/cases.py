@@ -127,7 +127,7 @@ def _relaxing_density(method: str) -> Pair:
 def _cross_diffusion(method: str) -> Pair:
     noise = [[2.0, 0.8], [0.8, 1.0]]
     plane = Diffusion({"x": "-x + y/2", "y": "-y"}, noise, {"x": (-8, 8), "y": (-6, 6)}, initial={"x": 0, "y": 0})
-    _, exact = ornstein_uhlenbeck.ornstein_uhlenbeck_moments(rate=[[1, -0.5], [0, 1]], covariance=noise)
+    _, exact = ornstein_uhlenbeck.ornstein_uhlenbeck_moments(rate=[[1.0, -0.5], [0.0, 1.0]], covariance=noise)
     return stationary(plane, method=method).covariance, exact
 
 

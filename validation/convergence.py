@@ -112,14 +112,12 @@ def _analyse(
     study: Study, gauge: Measure, results: list[xr.Dataset], resolutions: np.ndarray, exact: np.ndarray | None
 ) -> Draft:
     values = np.stack([gauge.read(result) for result in results])
+    errors, observed, rounding = (_against_limit if study.expected_orders else _against_finest)(study, gauge, values)
+    # An order found from the exact answer would extrapolate straight back to it, and show nothing.
+    draft = _values(gauge, results, resolutions, _usable(study, observed, rounding))
     if exact is not None:
         errors = np.array([gauge.distance(each, exact) for each in values])
         observed, rounding = rates.from_errors(resolutions, errors), rates.at_round_off(errors)
-    elif study.expected_orders:
-        errors, observed, rounding = _against_limit(study, gauge, values)
-    else:
-        errors, observed, rounding = _against_finest(study, gauge, values)
-    draft = _values(gauge, results, resolutions, _usable(study, observed, rounding))
     status = rates.statuses(observed, rounding, study.expected_orders)
     draft.add("error", errors, "level")
     draft.add("observed_order", np.where(rounding, np.nan, observed), "level")
@@ -159,7 +157,7 @@ def _against_finest(study: Study, gauge: Measure, values: np.ndarray) -> tuple[n
     observed = rates.from_errors(study.resolutions, errors)
     # Two windows that miss the same far well agree with each other, so their change bounds nothing.
     bound = errors[-2] if study.refined == "degree" else np.nan
-    errors[-1] = np.fmin(float(gauge.finest["error_estimate"]), bound)
+    errors[-1] = np.fmin(float(gauge.finest.get("error_estimate", np.nan)), bound)
     return errors, observed, rates.at_round_off(errors)
 
 

@@ -59,7 +59,8 @@ def cell_masses(result: xr.Dataset, low: np.ndarray, high: np.ndarray) -> np.nda
             masses = np.moveaxis(masses, 1, -1)
             masses = (masses.reshape(-1, axis.nodes.size) @ matrix).reshape(*masses.shape[:-1], -1)
             ranks.append(rank)
-        return masses[(slice(None), *ranks)].reshape(*lead, -1)
+        index: tuple[Any, ...] = (slice(None), *ranks)
+        return masses[index].reshape(*lead, -1)
     low, high = (np.clip(each.T, space.nodes.min(axis=1), space.nodes.max(axis=1)).T for each in (low, high))
     # With two by three points, a slanting boundary through a cell's centre has half of them on each side.
     nodes, weights = zip(*(gauss_rule(np.array([0.0, 1.0]), count) for count in (2, 3)), strict=True)

@@ -89,5 +89,8 @@ def _mode_panels(result: xr.Dataset) -> list[Panel]:
     scaled = result.assign({name: result[name] / abs(result[name]).max(spatial_dims(result)) for name in _MODES})
     modes = [scaled.isel(mode=k) for k in range(min(result.sizes["mode"], 3))] if "mode" in result.dims else [scaled]
     series = [Series(each, f"rate {float(each['relaxation_rate']):.4g}", nth_style(k)) for k, each in enumerate(modes)]
-    panels = [partial(_draw_rates, result=result), *field_panels(series, "forward_mode", "forward mode, scaled")]
+    panels: list[Panel] = [
+        partial(_draw_rates, result=result),
+        *field_panels(series, "forward_mode", "forward mode, scaled"),
+    ]
     return panels + field_panels(series, "backward_mode", "backward mode, scaled") if len(panels) == 2 else panels

@@ -83,7 +83,8 @@ def _draw_values(axes: "Axes", result: xr.Dataset, name: str) -> None:
         if np.isfinite(x):
             axes.barh(k, x, height=0.55, color=each.style["color"])
             label = f"{x:.3g}" if wide else f"{x:.4g}"
-            axes.annotate(label, (max(x, 0), k), (4, 0), textcoords="offset points", va="center", backgroundcolor="w")
+            end = max(x, 0 if wide else 1)  # beyond both the bar and the reference's line
+            axes.annotate(label, (end, k), (5, 0), textcoords="offset points", va="center")
     axes.use_sticky_edges = not wide
     axes.margins(x=0.18)
     axes.set_yticks(range(len(series)), [f"{each.label}\n{number_text(each.result, name)}" for each in series])

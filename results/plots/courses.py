@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -84,7 +84,12 @@ def _draw_paths(axes: "Axes", result: xr.Dataset, k: int) -> None:
     t, states = result["time"].values, result["state"].transpose("time", "path", "species").values[..., k]
     count = min(states.shape[1], _MOST_PATHS)
     steps = "steps-post" if result.attrs.get("method") == "ssa" else "default"
-    faint = {"color": COLOURS[k % 6], "linewidth": 0.7, "alpha": max(0.35, 1 / count), "drawstyle": steps}
+    faint: dict[str, Any] = {
+        "color": COLOURS[k % 6],
+        "linewidth": 0.7,
+        "alpha": max(0.35, 1 / count),
+        "drawstyle": steps,
+    }
     lines = axes.plot(t, states[:, :count], **faint, **(dots(1) if t.size == 1 else {}))
     if states.shape[1] > 1:
         lines[0].set_label(f"{count} of {states.shape[1]:,} paths")
@@ -96,7 +101,8 @@ def _draw_orbits(axes: "Axes", result: xr.Dataset) -> None:
     states = result["state"].transpose("path", "species", "time").values
     for k, path in enumerate(states[:3]):
         axes.plot(path[0], path[1], color=COLOURS[k], linewidth=0.7, label=f"path {k}")
-    finish(axes, *result["species"].values[:2], "phase plane")
+    first, second = result["species"].values
+    finish(axes, first, second, "phase plane")
 
 
 def path_panels(result: xr.Dataset) -> list[Panel]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -76,7 +76,8 @@ def _draw_marginals(axes: "Axes", series: Sequence[Series], axis: int, tails: bo
         axes.set(yscale="log")
         top = np.max(peaks)
         axes.set_ylim(max(axes.get_ylim()[0], top * _DEPTH), 3 * top)
-        axes.set_xlim(np.add([min(reach), max(reach)], np.multiply([-0.03, 0.03], np.ptp(reach) or 1)))
+        slack = 0.03 * (np.ptp(reach) or 1)
+        axes.set_xlim(min(reach) - slack, max(reach) + slack)
     else:
         top, inner = np.max(peaks, axis=0)
         few_states = name == "probability" and min(np.ptp(span), np.ptp(reach)) < 12
@@ -110,7 +111,7 @@ def draw_ratios(axes: "Axes", series: Sequence[Series]) -> None:
     else:
         axes.set_ylim(low - 0.15 * (high - low) - 0.01, high + 0.15 * (high - low) + 0.01)
     axes.set_xlim(x[known][0] - 0.5 - 0.02 * np.ptp(x[known][near]), x[known][near][-1] + 0.5)
-    finish(axes, variables_of(series[0].result)[0], f"probability over that by {series[0].label}", "ratio")
+    finish(axes, variables_of(series[0].result)[0], f"ratio of probabilities to {series[0].label}", "where they differ")
 
 
 def _draw_contours(axes: "Axes", series: Sequence[Series]) -> None:
@@ -121,10 +122,11 @@ def _draw_contours(axes: "Axes", series: Sequence[Series]) -> None:
         if min(values.shape) < 2 or not ranked[0] > 0:
             continue
         levels = np.unique(ranked[np.searchsorted(np.cumsum(ranked), np.multiply(_CONTOURS, ranked.sum()))])
-        style = {f"{key}s": [value] for key, value in each.style.items()}
+        style: dict[str, Any] = {f"{key}s": [value] for key, value in each.style.items()}
         axes.contour(x, y, np.nan_to_num(values.T), levels, **style)
         axes.plot([], [], label=text(each.label), **each.style)
-    finish(axes, *variables_of(series[0].result), "regions that hold 50, 90 and 99%")
+    first, second = variables_of(series[0].result)
+    finish(axes, first, second, "regions that hold 50, 90 and 99%")
 
 
 def law_panels(series: Sequence[Series], overlaid: bool = False) -> list[Panel]:

@@ -40,7 +40,7 @@ def raster(result: xr.Dataset, name: str, box: np.ndarray | None = None) -> tupl
     limits = np.stack([states.min(axis=1), states.max(axis=1)], axis=1)
     box = limits if box is None else np.clip(box, limits[:, :1], limits[:, 1:])
     if is_continuum(result):
-        x, y = (np.linspace(*ends, _MAP_POINTS) for ends in box)
+        x, y = (np.linspace(low, high, _MAP_POINTS) for low, high in box)
         points = product([x, y])
         outside = np.isnan(space_of(result).interpolate(np.zeros(states.shape[1]), points))
         return x, y, np.where(outside, np.nan, values_at(result, name, points)).reshape(x.size, y.size)
@@ -52,7 +52,8 @@ def raster(result: xr.Dataset, name: str, box: np.ndarray | None = None) -> tupl
     values = listed(result, name)
     known = np.isfinite(values)
     edges = [np.arange(low - 0.5, high + 1 + (high - low) // 400, 1 + (high - low) // 400) for low, high in box.round()]
-    sums, counts = (np.histogram2d(*states[:, known], edges, weights=each)[0] for each in (values[known], None))
+    first, second = states[:, known]
+    sums, counts = (np.histogram2d(first, second, edges, weights=each)[0] for each in (values[known], None))
     x, y = ((each[1:] + each[:-1]) / 2 for each in edges)
     return x, y, sums / np.where(counts > 0, counts, np.nan)
 
@@ -78,7 +79,8 @@ def draw_map(axes: "Axes", series: Series, name: str, label: str, box: np.ndarra
         elif finite.size < values.size and 0.5 < np.ptp(x) / np.ptp(y) < 2:  # a shaped domain keeps its shape
             axes.set_aspect("equal")
         axes.locator_params(axis="x", nbins=6)
-    finish(axes, *variables_of(series.result), series.label)
+    first, second = variables_of(series.result)
+    finish(axes, first, second, series.label)
 
 
 def _draw_curves(axes: "Axes", series: Sequence[Series], name: str, label: str) -> None:

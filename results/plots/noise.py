@@ -82,7 +82,7 @@ def _draw_phase_plane(axes: "Axes", result: xr.Dataset, independent: list[int]) 
     if len(independent) == 2:
         drift, own = _drift(result, pair)
         flow = np.ma.masked_invalid(drift(product([x, y])).reshape(2, x.size, y.size).swapaxes(1, 2))
-        axes.streamplot(x, y, *flow, color="#cccccc", density=0.6, linewidth=0.6, arrowsize=0.7, zorder=0)
+        axes.streamplot(x, y, flow[0], flow[1], color="#cccccc", density=0.6, linewidth=0.6, arrowsize=0.7, zorder=0)
         for k, name in enumerate(names):
             if flow[k].min() < 0 < flow[k].max():
                 axes.contour(x, y, flow[k], [0], colors=[COLOURS[k]], linestyles=[DASHES[k]])
@@ -98,7 +98,7 @@ def _draw_phase_plane(axes: "Axes", result: xr.Dataset, independent: list[int]) 
         axes.plot(*result["trajectory"].sortby("time").values.T[pair], color=COLOURS[2], label="trajectory")
     axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     _mark_equilibria(axes, result, result["equilibria"].values.T[pair])
-    finish(axes, *names, title, corner="upper right")
+    finish(axes, names[0], names[1], title, corner="upper right")
 
 
 def draw_diagonal(axes: "Axes", series: Sequence[Series], name: str, dim: str) -> None:

@@ -42,6 +42,11 @@ def test_methods_that_do_not_apply_give_their_reason(demo):
     assert "needs discrete jumps" in of(yg.compare(ROD), "master").verdict.item()
 
 
+def test_a_simulation_that_would_not_finish_is_not_started():
+    result = yg.compare(SIS, "survival", times=[1e8], methods=["master", "ssa"])
+    assert "too long to simulate" in of(result, "ssa").verdict.item()
+
+
 def test_times_are_averaged_over_both_laws():
     n = np.arange(1, 21)
     up = 2 * n * (1 - n / 20)
@@ -161,6 +166,18 @@ def test_both_equations_are_given_the_same_end():
     result = yg.compare(yg.example("predator-prey", N=50), methods=["master", "fem"], initial={"X": 10, "Y": 10})
     assert of(result, "master").mean_time == approx(128.9448321928, rel=1e-8)
     assert "until" in result.attrs["notes"]
+
+
+def test_an_epidemic_still_ends_when_it_has_no_cases():
+    sir = yg.JumpProcess(["S + I -> 2 I; S*I", "I -> ; I"], initial={"S": 1, "I": 1})
+    result = yg.compare(sir, "survival", times=[1], methods=["master", "fem"], grid=8)
+    assert of(result, "master").survival.item() == approx(np.exp(-2))
+
+
+def test_sparse_histograms_are_judged_by_their_moments():
+    inflows = yg.JumpProcess([text for name in "ABCD" for text in (f"-> {name}; 50", f"{name} -> ; {name}")])
+    result = yg.compare(inflows, "evolve", times=[2], methods=["ssa", "gaussian"], paths=20_000, seed=1)
+    assert of(result, "gaussian").grade == "good"
 
 
 def test_infinite_times_are_called_so():

@@ -31,6 +31,11 @@ def test_orders_against_an_exact_solution(method, degree, order):
     assert "falls with order" in study.verdict.item()
 
 
+def test_the_extrapolation_does_not_use_the_exact_answer():
+    blind, told = (yg.convergence(SIS, "extinction_time", method="fd", exact=exact) for exact in (None, 66.44072321542))
+    assert (blind.extrapolated == told.extrapolated).all()
+
+
 def test_a_law_in_time_against_a_function():
     rod = yg.Diffusion({"x": 0}, 1, {"x": (0, 1)}, "absorbing", initial="sin(pi*x)")
 

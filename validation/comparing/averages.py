@@ -42,7 +42,7 @@ def starts(
     model: Model, law: xr.Dataset, gaussian: Run, options: Mapping[str, Any]
 ) -> dict[str, tuple[np.ndarray, ...]]:
     """Return the points and masses of each law to average over. The Gaussian is kept to the states that survive."""
-    found = {}
+    found: dict[str, tuple[np.ndarray, ...]] = {}
     for name, other in (("quasi_stationary_mean_time", law), ("gaussian_mean_time", gaussian.result)):
         if pair := paired(law, other, model, options):
             # Far tails underflow, so the states that survive are told by their times instead.

@@ -30,11 +30,19 @@ def aligned(model: Model, question: str, options: Mapping[str, Any]) -> tuple[st
     sides = live_sides(diffusion, diffusion.domain)
     if not sides:
         return None, ""
-    condition = " or ".join(_condition(side, diffusion.variables) for side in sides)
-    cause = f"The diffusion stops where {condition}, while the jump process goes on."
+    cause = f"The diffusion stops where {_either(sides, diffusion.variables)}, while the jump process goes on."
+    # The other absorbing sides, such as that where an epidemic has no cases, remain ends of both.
+    faces = diffusion.domain.faces if isinstance(diffusion.domain, Box) else ()
+    own = [face for face in faces if not face.name.startswith(("origin", "corner_"))]
+    kinds = {name: boundary.kind for name, boundary in diffusion.boundaries.items()}
+    condition = _either([face for face in own if kinds.get(face.name) == "absorbing"], diffusion.variables)
     if (question in _ENDING or options.get("conditional")) and options.get("before") is None:
-        return condition, f"{cause} So that they answer one question, every method was given that as until."
+        return condition, f'{cause} So that they answer one question, every method was given until="{condition}".'
     return None, f'{cause} That is part of its model error: give until="{condition}" to stop both there.'
+
+
+def _either(sides: list[HalfPlane], variables: tuple[str, ...]) -> str:
+    return " or ".join(_condition(side, variables) for side in sides)
 
 
 def _condition(side: HalfPlane, variables: tuple[str, ...]) -> str:

@@ -172,6 +172,6 @@ def _with_atoms(pair: Pair, reference: xr.Dataset, other: xr.Dataset) -> Pair:
         second = other["absorbed"].reindex(boundary=sides, fill_value=0.0).values
     else:
         second = first * ((1 - _mass(other)) / np.maximum(1 - _mass(reference), 1e-300)).clip(0, 1e6)[..., None]
-    killed = abs(_mass(reference) + first.sum(axis=-1) - _mass(other) - second.sum(axis=-1))
+    killed = abs(_mass(reference) - _mass(other) + (first - second).sum(axis=-1))
     laws = (np.concatenate(each, axis=-1) for each in ((pair.reference, first), (pair.other, second)))
     return Pair(np.append(pair.points, ends, axis=1), next(laws), next(laws), pair.elsewhere + killed)

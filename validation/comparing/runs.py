@@ -15,13 +15,15 @@ from ...models.errors import ModelError
 from ...models.jump import JumpProcess
 from ...solvers import methods
 from ...solvers.questions import find_question
+from ...solvers.request import checked_count
 from ..asking import timed
 
 # What each method solves. Two methods for one equation differ by their numerical errors alone.
 EQUATIONS = {"master": "jumps", "ssa": "jumps", "fd": "diffusion", "fem": "diffusion", "sde": "diffusion"}
 
 _PREFERRED = ("master", "ssa", "fem", "fd", "sde", "wkb", "gaussian")
-_MOST_EVENTS = 1e8  # in one path
+_MOST_EVENTS = 1e10  # in all paths
+_ASSUMED_PATHS = 1000  # left to itself, a long simulation runs fewer paths than usual
 _SEED = 0
 
 
@@ -95,7 +97,7 @@ def run_methods(
         if name in sound and methods.describe(name).sampled:
             # With the master equation out of reach, exact simulation is the only true reference.
             needed = name == "ssa" and not any(run.method == "master" for run in done)
-            reason = _too_long(model, question, done)
+            reason = _too_long(model, question, done, options.get("paths"))
             if not (reason or asked or needed):
                 reason = "Simulations run on request: name them in methods, or give paths."
         runs[name] = Run(name, reason=reason) if reason else ask(model, question, name, options)
@@ -107,19 +109,25 @@ def run_methods(
     return [runs[name] for name in names]
 
 
-def _too_long(model: Model, question: str, done: Sequence[Run]) -> str:
-    known = [run.result for run in done if "log10_mean_time" in run.result]
-    if question != "extinction_time" or not known or not np.isfinite(log := float(known[0]["log10_mean_time"])):
+def _too_long(model: Model, question: str, done: Sequence[Run], paths: Any) -> str:
+    """Return why a simulation would not finish, judging its length by the answers so far."""
+    if not done or isinstance(model, Diffusion):  # a diffusion has no jumps to count, and gives up by itself
         return ""
-    rate = 1.0
+    known, rate = done[0].result, 1.0
+    if question == "extinction_time":
+        cause, log = "The end is too rare", float(known["log10_mean_time"])
+    elif question in ("evolve", "survival") and (lived := float((known["time"] * known["survival"]).max())) > 0:
+        cause, log = "The times are too long", np.log10(lived)
+    else:
+        return ""
     if isinstance(model, JumpProcess):
         network = model.network()
         rate = float(network.propensities(network.start[:, None]).sum()) or 1.0
-    elif isinstance(model, Diffusion):
-        return ""  # it has no jumps to count, and its simulation gives up by itself
-    if log + np.log10(rate) < np.log10(_MOST_EVENTS):
+    log += np.log10(rate)
+    if not np.isfinite(log) or log + np.log10(checked_count("paths", paths) or _ASSUMED_PATHS) < np.log10(_MOST_EVENTS):
         return ""
-    return f"The end is too rare to simulate: each path would take about 1e{log + np.log10(rate):.0f} events."
+    remedy = " Give fewer paths." if log < np.log10(_MOST_EVENTS / 100) else ""
+    return f"{cause} to simulate: each path would take about 1e{log:.0f} events.{remedy}"
 
 
 def best(runs: Sequence[Run]) -> Run:

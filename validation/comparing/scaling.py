@@ -103,28 +103,30 @@ def stacked(name: str, sizes: np.ndarray, results: Sequence[xr.Dataset]) -> xr.D
     reference, verdicts = study.sel({"method": study.attrs["reference"]}), []
     for method, text in zip(study["method"].values, results[-1]["verdict"].values, strict=True):
         one = study.sel({"method": method})
-        ran = one["grade"].values[-1] != "skipped"
-        verdicts.append(
-            " ".join([f"At {name} = {sizes[-1]:g}: {text}" if ran else text, *_told(one, reference, name, sizes)])
-        )
+        at_largest = text.replace(" Its ", f" At {name} = {sizes[-1]:g}, its ", 1)
+        verdicts.append(" ".join([at_largest, *_told(one, reference, name, sizes)]))
     return study.assign(verdict=("method", verdicts, describe("verdict")))
 
 
 def _trends(one: xr.Dataset, dim: str) -> dict[str, float]:
-    sizes, found = one[dim].values.astype(float), {}
+    sizes = one[dim].values.astype(float)
+    found: dict[str, float] = {}
     if method_row(one["method"].item()).sampled:
         return found
     if "log10_mean_time" in one and (known := np.isfinite(one["log10_mean_time"].values)).sum() > 1:
         logs = one["log10_mean_time"].values[known] * np.log(10)
         found["exponent"], found["exponent_error"] = exponent(sizes[known], logs)
     for name, key in _ORDERS.items():
-        if name in one and (name != "model_error" or not {"total_variation", "time_ratio"} & set(one.data_vars)):
+        of_law = "total_variation" in one and one.attrs["studied"] != "extinction_time"
+        if name in one and not (name == "model_error" and of_law):  # which would repeat law_order
             found[key] = order(sizes, one[name].max([each for each in one[name].dims if each != dim]).values)
     return found
 
 
 def _told(one: xr.Dataset, reference: xr.Dataset, name: str, sizes: np.ndarray) -> list[str]:
-    sentences = []
+    sentences, subjects = [], {"law_order": "The error of its law", "model_order": "Its model error"}
+    if "time_ratio" in one:
+        subjects = {"model_order": "The error of its mean time", "law_order": subjects["law_order"]}
     own, true = (float(each.get("exponent", np.nan)) for each in (one, reference))
     doubt = sum(float(each.get("exponent_error", np.nan)) for each in (one, reference))
     if true > 1.5 * doubt and true * np.ptp(sizes) > 1 and np.isfinite(own):
@@ -136,9 +138,10 @@ def _told(one: xr.Dataset, reference: xr.Dataset, name: str, sizes: np.ndarray) 
             sentences.append(
                 f"{growth}, not exp({true:.{digits}g} {name}), so its error grows exponentially with {name}."
             )
+            del subjects["model_order"]
         else:
             sentences.append(f"{growth}.")
-    for key, subject in (("law_order", "The error of its law"), ("model_order", "Its model error")):
+    for key, subject in subjects.items():
         if np.isfinite(power := float(one.get(key, np.nan))):
             trend = f"falls like {name}^-{power:.2g}" if power > 0.15 else f"does not fall as {name} grows"
             sentences.append(f"{subject} {trend}.")

@@ -51,6 +51,11 @@ def _own_errors(result: xr.Dataset, name: str = "error_estimate", scale: Any = 1
     return bias, error
 
 
+def is_sparse(result: xr.Dataset) -> bool:
+    """Say whether a simulated law has too few paths in each state to be judged state by state."""
+    return "standard_error" in result and float(result.get("law_error", result["error_estimate"])) > 0.15
+
+
 def after_start(reference: xr.Dataset, distances: np.ndarray) -> np.ndarray:
     """Set a distance to zero at t = 0. All methods share the start, but each grid draws a point as its own spike."""
     return np.where(reference["time"].values > 0, distances, 0.0) if "time" in reference.dims else distances
@@ -90,7 +95,7 @@ def moment_score(reference: xr.Dataset, other: xr.Dataset) -> Score:
         errors = 0.0, 1.5 * float(np.nan_to_num(other["standard_error"].values / _spreads(reference)).max())
     finding = f"has moments that are off by {percent(error)}"
     score = Score(_NOUNS[other.question], "relative error of the moments", error, finding, error, (0.05, 0.2), *errors)
-    if "probability" not in reference or other.attrs["method"] != "gaussian":
+    if "probability" not in reference or "standard_error" in reference or other.attrs["method"] != "gaussian":
         return score
     # Right moments do not make a law Gaussian, and no marginal is further off than the whole.
     distance = float(after_start(reference, normal_marginal_distance(reference, other)).max())

@@ -64,8 +64,11 @@ def tabulate(table: Table, gaussian: Run, with_fields: bool) -> Draft:
     reference = table.reference
     for run in table.ran:
         _copy_numbers(table, run)
-        pair = paired(table.law(reference), table.law(run), table.model, table.options)
-        _measure(table, run, pair)
+        law, own = table.law(reference), table.law(run)
+        pair = paired(law, own, table.model, table.options)
+        # Paths cannot fill a histogram of many species, but they still measure its moments.
+        sparse = scores.is_sparse(law) or (scores.is_sparse(own) and run.equation == reference.equation == "jumps")
+        _measure(table, run, None if sparse else pair)
         if with_fields and reference.result.attrs.get("independent_species"):
             _copy_fields(table, run, pair)
     _measure_fields(table)
@@ -122,8 +125,8 @@ def _copy_fields(table: Table, run: Run, pair: Pair | None) -> None:
             elif pair is not None:
                 name, law = "probability", table.law(table.reference)
                 cells = pair.other[..., : states_of(law).shape[1]]
-                cells = law[name].copy(data=np.maximum(cells, 0).reshape(law[name].shape))
-                values = values_at(law.assign(probability=cells), name, states)
+                masses = law[name].copy(data=np.maximum(cells, 0).reshape(law[name].shape))
+                values = values_at(law.assign(probability=masses), name, states)
             else:
                 continue
             table.put(name, run, values, *dims, "")

@@ -36,7 +36,7 @@ def introduce(run: Run, is_reference: bool, model: Model) -> str:
 
 
 def _size(error: float) -> str:
-    return f"{error:.1e}" if error > 1e-15 else "under 1e-15"
+    return f"{error:.1e}" if error > 1e-15 else "less than 1e-15"
 
 
 def judge(run: Run, reference: Run, runs: Mapping[str, Run], scores: Mapping[str, Score]) -> Judgement:

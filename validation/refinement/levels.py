@@ -130,6 +130,9 @@ def _resolution(grid: Any, model: Model, method: str) -> float:
 def _windows(model: Any, question: Callable[..., xr.Dataset], options: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return windows that grow to the one that the solver chooses. They keep its lower edges, where the end is."""
     chosen = json.loads(timed(question, model, method="master", **options)[0].attrs["options"]).get("window", {})
+    if question.__name__ == "quasi_stationary":  # its window holds the states that survive, and the end is a jump away
+        reach = int(abs(model.network().jumps).max())
+        chosen = {name: (max(low - reach, 0), high + reach) for name, (low, high) in chosen.items()}
     start = dict(getattr(model, "initial", {}))
     if isinstance(options.get("initial"), Mapping):
         start |= {name: value for name, value in options["initial"].items() if isinstance(value, Real)}
