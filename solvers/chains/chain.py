@@ -60,7 +60,7 @@ class Chain:
         """Whether every jump is to the next state or the one before."""
         if self.rates.nnz > 2 * self.size:
             return False
-        return bool(np.abs(self.rates.indices - self.sources).max(initial=0) <= 1)
+        return sum(np.count_nonzero(self.rates.diagonal(k)) for k in (-1, 1)) == self.rates.nnz
 
     @cached_property
     def classes(self) -> tuple[int, np.ndarray]:

@@ -10,7 +10,7 @@ from .chain import Chain
 from .classes import leading_to
 from .factors import Factors
 from .selection import factorise
-from .wide import Wide
+from .wide import Wide, power_scaled
 
 # Below this share of the second moment, a variance found by subtraction has lost too many digits.
 _NARROW = 2.0**-7
@@ -105,15 +105,15 @@ def passage(
         chain = chain.restricted(live)
         hit, miss = hit[live], miss[live] + chain.exits[:, -1]
     factors = cache(partial(factorise, chain, memory=memory))
-    chance, finite = Wide.of(np.ones(chain.size)), live.copy()
-    if miss.any():
+    chance, finite, certain = Wide.filled(1.0, chain.size), live.copy(), not miss.any()
+    if not certain:
         doubtful = leading_to(chain, miss > 0)
         chance = factors().wide_solve(Wide.of(hit)).where(doubtful, chance)
         finite[live] = conditional | ~doubtful
-    times = [Wide.of(np.zeros(chain.size))] * moments
+    times = [Wide.filled(0.0, chain.size)] * moments
     if moments and finite.any():
         first = factors().wide_solve(chance)
-        times[0] = first / chance
+        times[0] = first if certain else first / chance
         if moments > 1:
             times[1] = _variance(factors(), hit, chance, first, times[0])
     mean, variance, *_ = [each.spread(live) for each in times] + [None, None]
@@ -124,9 +124,11 @@ def passage(
 
 def _variance(factors: Factors, hit: np.ndarray, chance: Wide, first: Wide, mean: Wide) -> Wide:
     """Return the variance of the time given arrival, by whichever of two formulas does not cancel."""
-    second = factors.wide_solve(first) / chance * Wide.of(2.0)
-    variance = second.distance(mean * mean)
-    narrow = (variance / second).floats() < _NARROW
+    half = factors.wide_solve(first)  # of the second moment
+    half = half if mean is first else half / chance
+    share = power_scaled(mean.mantissa**2 / np.maximum(half.mantissa, 0.5), 2 * mean.exponent - half.exponent - 1)
+    np.abs(1 - share, out=share)
+    variance, narrow = Wide.of(share * half.mantissa, half.exponent + 1), share < _NARROW
     if not narrow.any():
         return variance
     # The elapsed time plus the mean time still to go is a martingale. Its variance is the sum of its squared jumps.

@@ -71,7 +71,7 @@ class Tridiagonal(Factors):
             return _recurrence((above / pivots[:-1])[::-1], halfway[::-1])[::-1]
         from . import sweeps
 
-        parts = [np.ascontiguousarray(x) for each in (below, above, pivots, b) for x in (each.mantissa, each.exponent)]
+        parts = [np.require(x, requirements="CW") for each in (below, above, pivots, b) for x in each.parts]
         return Wide(*sweeps.wide_solve(*parts))
 
     @cached_property
@@ -93,10 +93,7 @@ class Tridiagonal(Factors):
 def _steps(operator: Operator) -> tuple[Wide, Wide]:
     """Return the rates up and down from each state."""
     chain = operator.chain
-    up, down = np.zeros((2, chain.size))
-    if chain.size > 1:
-        up[:-1], down[1:] = chain.rates.diagonal(1), chain.rates.diagonal(-1)
-    rising, falling = Wide.of(up), Wide.of(down)
+    rising, falling = Wide.of(np.append(chain.rates.diagonal(1), 0)), Wide.of(np.append(0, chain.rates.diagonal(-1)))
     if operator.gauge is not None:
         ratio = operator.gauge[1:] / operator.gauge[:-1]
         rising[:-1], falling[1:] = rising[:-1] * ratio, falling[1:] / ratio

@@ -14,8 +14,9 @@ _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 
 def power_scaled(values: np.ndarray, exponent: np.ndarray) -> np.ndarray:
     """Return values * 2**exponent, as 0 or inf where a double cannot hold it."""
+    small = np.empty(np.shape(exponent), np.int32)
     with np.errstate(over="ignore", under="ignore"):
-        return np.ldexp(values, np.minimum(np.maximum(exponent, -4000), 4000).astype(np.int32))
+        return np.ldexp(values, np.maximum(np.minimum(exponent, 4000), -4000, out=small, casting="unsafe"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,11 @@ class Wide:
         total = np.asarray(np.add(power, exponent, dtype=np.int64))
         total[mantissa == 0] = ZERO
         return Wide(mantissa, total)
+
+    @staticmethod
+    def filled(value: float, size: int) -> "Wide":
+        """Return one number many times over, read-only and in no memory."""
+        return Wide(*(np.broadcast_to(part, size) for part in Wide.of(value).parts))
 
     @staticmethod
     def from_log(logs: np.ndarray) -> "Wide":

@@ -16,7 +16,7 @@ from .question import Question, Solved
 from .report import add_errors, lattice_draft, note_accuracy
 from .setting import Setting
 from .system import System
-from .timing import Past
+from .timing import CannotWait, Past
 from .truncation import solve
 
 Hitting = Solved[chains.Passage | None]
@@ -54,7 +54,24 @@ class Passage(Question[chains.Passage | None]):
 
 
 def extinction_probability(request: Request) -> Draft:
-    solved = solve(request, Passage(request, 0))
+    return _answered(request, 0)
+
+
+def extinction_time(request: Request) -> Draft:
+    return _answered(request, 2)
+
+
+def _answered(request: Request, moments: int) -> Draft:
+    try:
+        solved = solve(request, Passage(request, moments))
+    except CannotWait:
+        from .transient.endless import passage
+
+        return passage(request, timed=moments > 0)
+    return _time(request, solved) if moments else _probability(request, solved)
+
+
+def _probability(request: Request, solved: Hitting) -> Draft:
     system, answer = solved.system, solved.answer
     logs = np.zeros(0) if answer is None else answer.log_probability
     shown = _trusted(request, solved, logs, logs)
@@ -66,8 +83,7 @@ def extinction_probability(request: Request) -> Draft:
     return _finished(request, draft, solved, error)
 
 
-def extinction_time(request: Request) -> Draft:
-    solved = solve(request, Passage(request, 2))
+def _time(request: Request, solved: Hitting) -> Draft:
     system, answer, log_chance = solved.system, solved.answer, _log_chance(solved)
     logs = np.zeros(0) if answer is None else answer.log_mean
     log_mean, log_std = _log_moments(request, solved, log_chance)

@@ -9,13 +9,18 @@ from ...models.errors import ModelError
 from ...models.expressions import Expression, breakpoints
 from ...models.jump import JumpProcess
 from ..request import Request
+from ..resources import OverBudget
 from .setting import Setting
 
 # What survives an intervention may be rare, so the march is far stricter than the question.
 _STRICTER, _STRICTEST = 1e-4, 1e-13
-_PANELS = np.concatenate([[0], 2.0 ** np.arange(-16, -3), np.arange(1, 8) / 8])
+_WAITS = 2.0 ** np.arange(-4, 21)
 # Multiples of a time that are in step with no period.
 _SCATTER = 1 + np.arange(1, 17) * 0.6180339887498949 % 1
+
+
+class CannotWait(ModelError):
+    """The law cannot be carried to the last change of the rates. A question about passage can do without that."""
 
 
 @dataclass(frozen=True)
@@ -33,22 +38,14 @@ class Past:
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return E[T^k; T <= time] for the time T to `until`, with k = 1 and 2, and their errors."""
         from .transient.march import Task, march
+        from .transient.quadrature import Quadrature, graded
 
-        edges = np.array([0.0, *(t for t in _changes(self.setting) if 0 < t < self.time), self.time])
-        # Each change can start a fast transient, so the panels are short just after it.
-        panels = (edges[:-1, None] + np.diff(edges)[:, None] * _PANELS).ravel()
-        lengths = np.diff(panels, append=self.time)[:, None] / 2
-        rules = [np.polynomial.legendre.leggauss(order) for order in (10, 14)]
-        nodes = [(panels[:, None] + lengths * (x + 1)).ravel() for x, _ in rules]
-        times, places = np.unique(np.concatenate([*nodes, [self.time]]), return_inverse=True)
-        task = Task(self.setting, times, _tolerance(self.setting), laws=False)
+        edges = np.array([0.0, *(t for t in changes(self.setting) if 0 < t < self.time), self.time])
+        rule = Quadrature(graded(edges))
+        task = Task(self.setting, rule.times, _tolerance(self.setting), laws=False)
         record = march(task, self.setting.fixed_window())
-        to_come = np.split((record.gone[-1, 0] - record.gone[:, 0])[places[:-1]], [nodes[0].size])
-        rough, fine = (
-            np.array([mass, 2 * t * mass]) @ (lengths * weights).ravel()
-            for t, mass, (_, weights) in zip(nodes, to_come, rules, strict=True)
-        )
-        return np.maximum(fine, 0), np.abs(fine - rough) + (record.lost + record.error) * self.time ** np.array([1, 2])
+        moments, errors = rule.moments(record.gone[:, 0])
+        return moments, errors + (record.lost + record.error) * self.time ** np.array([1, 2])
 
 
 def _changes_with_time(setting: Setting) -> bool:
@@ -68,22 +65,35 @@ def settled(setting: Setting) -> tuple[Setting, Past | None]:
     """Return the setting once nothing changes any more, and what went before."""
     if not _changes_with_time(setting):
         return setting, None
-    last = max(_changes(setting), default=0.0)
-    late = np.outer([1e-9, 1e-3, 1, 1e3, 1e9], _SCATTER).ravel() * (last or 1.0) + last
-    if any(len({each.substitute({"t": float(t)}) for t in late}) > 1 for each in _clocked(setting)):
-        raise ModelError(
+    last = max(changes(setting), default=0.0)
+    # A change that fades exponentially is over once rounding hides it.
+    trials = (last + wait for wait in (0, *_WAITS))
+    if (last := next((t for t in trials if _still_after(setting, t)), math.inf)) == math.inf:
+        raise CannotWait(
             f"{setting.request.question} needs rates and ends that stop changing after some time, and these never do. "
             "Use evolve or survival for any finite time, or method 'ssa', or hold them still with min(t, ...)."
         )
     from .transient.march import Task, march
 
     task = Task(setting, np.array([last]), _tolerance(setting), laws=True)
-    record = march(task, setting.fixed_window())
+    try:
+        record = march(task, setting.fixed_window())
+    except OverBudget as refusal:
+        raise CannotWait(str(refusal)) from refusal
     lattice, (law,) = record.laws(setting.request.memory)
     dynamics = replace(setting.dynamics, times=(2 * last + 1,))
     starts, weights = lattice.states.compress(law > 0, axis=1), law[law > 0] / law.sum()
     past = Past(setting, last, 2 * record.lost + record.error)
     return replace(setting, dynamics=dynamics, starts=starts, weights=weights), past
+
+
+def _still_after(setting: Setting, time: float) -> bool:
+    late = np.outer([1e-9, 1e-3, 1, 1e3, 1e9], _SCATTER).ravel() * (time or 1.0) + time
+    for each in _clocked(setting):
+        first = each.substitute({"t": float(late[0])})
+        if any(each.substitute({"t": float(t)}) != first for t in late[::-1]):
+            return False
+    return True
 
 
 def _tolerance(setting: Setting) -> float:
@@ -99,6 +109,7 @@ def _clocked(setting: Setting) -> list[Expression]:
     return [each for each in every if each is not None and "t" in each.names]
 
 
-def _changes(setting: Setting) -> list[float]:
+def changes(setting: Setting) -> list[float]:
+    """Return the times of the interventions, and of the switches that happen only once."""
     due = [event.at for event in setting.network.events if event.at is not None]
     return sorted({*due, *breakpoints(_clocked(setting), math.inf)})

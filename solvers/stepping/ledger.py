@@ -34,6 +34,7 @@ class Transient:
     error: float  # in L1, estimated; of the law given survival if conditional
     last: Moment  # where the run ended
     beyond: Moment | None  # where it was heading, if a leak ended it early
+    steps: int
 
 
 @dataclass(frozen=True)
@@ -163,4 +164,4 @@ class Ledger:
         """Return the outputs."""
         laws, absorbed, flux, logs, areas = (np.concatenate(rows) for rows in self._rows)
         occupation = areas if self.goal.occupation else None
-        return Transient(laws, absorbed, flux, logs, occupation, self.error, self.now, self.beyond)
+        return Transient(laws, absorbed, flux, logs, occupation, self.error, self.now, self.beyond, self.taken)

@@ -9,8 +9,7 @@ from ....grids.lattice import Dynamics
 from ..flow import ended, linearise
 
 _FAR = 1e13
-_STEPS = 500
-_GOLDEN = 0.6180339887498949
+_STEPS, _SAMPLES = 500, 50_000
 _PACE = 0.2  # the share of itself by which a count may change in a step
 
 
@@ -63,13 +62,15 @@ def forecast(dynamics: Dynamics, point: np.ndarray, covariance: np.ndarray, t: f
 
 def deepest_fall(dynamics: Dynamics, point: np.ndarray, t: float, final: float) -> float:
     """Return the log of the most that changing rates could shrink a large population, at its present rates per head."""
-    changes = [each for each in dynamics.network.breakpoints(final) if each > t]
-    edges = np.union1d(np.linspace(t, final, _STEPS), changes[:: len(changes) // _STEPS + 1])
-    # Each interval is read at another part of its length, so that no period can be in step with them.
-    times = edges[:-1] + np.diff(edges) * (np.arange(1, len(edges)) * _GOLDEN % 1)
-    gains, state = dynamics.jumps.sum(axis=1), np.rint(point)[:, None]
-    growth = [gains @ dynamics.free_rates(state, each, check=False)[:, 0] / point.sum() for each in times]
-    return -float(np.cumsum(growth * np.diff(edges)).min(initial=0))
+    network, times = dynamics.network, np.geomspace(t, final, _SAMPLES)
+    values = {"t": np.sqrt(times[1:] * times[:-1]), **dict(zip(network.variables, np.rint(point), strict=True))}
+    gains = np.delete(network.jumps, list(dynamics.frozen), axis=1).sum(axis=1) / point.sum()
+    with np.errstate(all="ignore"):
+        growth = sum(
+            gain * np.where(guard(values) != 0, rate(values), 0)
+            for gain, rate, guard in zip(gains, network.rates, network.guards, strict=True)
+        )
+        return -float(np.nan_to_num(np.cumsum(growth * np.diff(times)), nan=np.inf).min(initial=0))
 
 
 def _ball(dimension: int) -> float:

@@ -40,6 +40,7 @@ class Task:
     tol: float
     laws: bool
     conditional: bool = False
+    forever: bool = False  # a path that runs away must stay away after the last time too
 
     @property
     def keeps_ends(self) -> bool:
@@ -136,6 +137,7 @@ class _March:
             pace=self.pace,
         )
         self.segments += 1
+        self.record.steps += run.steps
         self._note(run, stop, labels, inside)
         halted = run.beyond
         now = chain if isinstance(chain, Chain) else chain(epoch.dynamics.now if halted is None else halted.t)
@@ -202,7 +204,7 @@ class _March:
         if lattice.size >= self.next_look:
             self.next_look = 2 * lattice.size
             due = self.task.times[min(self.done, len(self.task.times) - 1)]
-            check_escape(epoch, lattice, states[:, leaks.argmax()], self.t, due, not self.task.laws)
+            check_escape(epoch, lattice, states[:, leaks.argmax()], self.t, due, not self.task.laws, self.task.forever)
             # Survival alone does not need the paths that are few enough to lose.
             if self.task.keeps_ends or (not self.task.laws and lattice.size > SMALL and self.log_mass > -7):
                 require_room(self.setting, epoch, states, law, self.t)

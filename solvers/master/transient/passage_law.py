@@ -34,11 +34,14 @@ class Curve:
     solver: float
     states: int
     note: str = ""
+    missed: bool = False  # whether some paths have met `before`, or run away
+    steps: int = 0
 
     @classmethod
     def of(cls, record: Record, escaped: bool) -> "Curve":
         survival, running = record.survival(escaped), np.exp(record.log_running)
-        return cls(survival, record.flux, record.gone[:, 0], running, record.lost, record.error, record.largest)
+        curve = cls(survival, record.flux, record.gone[:, 0], running, record.lost, record.error, record.largest)
+        return replace(curve, missed=bool(record.gone[-1, 1]), steps=record.steps)
 
     def distance(self, other: "Curve") -> float:
         return float(np.abs(self.survival - other.survival).max())
@@ -49,7 +52,7 @@ def survival(request: Request) -> Draft:
     setting = Setting.of(request).without_bystanders()
     network = setting.network
     if not request.conditional:
-        curve = _plain(setting, request.times, request.tol)
+        curve = follow(setting, request.times, request.tol)
     elif network.time_dependent or any(event.at is not None for event in network.events) or _clocked(setting):
         curve = _rescaled(setting, request.times, request.tol)
     else:
@@ -67,15 +70,17 @@ def _clocked(setting: Setting) -> bool:
     return any(end is not None and "t" in end.names for end in (setting.dynamics.until, setting.dynamics.before))
 
 
-def _plain(setting: Setting, times: np.ndarray, tol: float) -> Curve:
-    task, fence = Task(setting, times, tol, laws=False), setting.fixed_window()
+def follow(setting: Setting, times: np.ndarray, tol: float, forever: bool = False) -> Curve:
+    """Return the curve with no conditioning."""
+    task, fence = Task(setting, times, tol, laws=False, forever=forever), setting.fixed_window()
     try:
         return Curve.of(march(task, fence), fence is not None)
     except Runaway as runaway:
         fence = fence_around(setting, setting.network.lower, runaway.lattice.upper, 0)
         fate = "explode, reaching infinity in a finite time" if runaway.explodes else "grow far beyond any window"
     curve, error = settle(setting, fence, lambda window: Curve.of(march(task, window), True), Curve.distance, tol)
-    return replace(curve, truncation=min(error, curve.truncation), note=f"Some paths {fate}. They count as surviving.")
+    note = f"Some paths {fate}. They count as surviving."
+    return replace(curve, truncation=min(error, curve.truncation), note=note, missed=True)
 
 
 def _conditioned(setting: Setting, times: np.ndarray, tol: float) -> Curve:
@@ -88,7 +93,7 @@ def _conditioned(setting: Setting, times: np.ndarray, tol: float) -> Curve:
         raise ModelError(_NEVER)
     doubt = float(ever["error_estimate"])
     if (missed := 1 - float(ever["extinction_probability"])) <= tol / 4:
-        curve = _plain(setting, times, tol)
+        curve = follow(setting, times, tol)
         return replace(curve, truncation=curve.truncation + missed + doubt)
     if (fence := setting.fixed_window()) is not None:
         return replace(_transformed(setting, fence, times, tol), truncation=doubt)
@@ -133,7 +138,7 @@ def _rescaled(setting: Setting, times: np.ndarray, tol: float) -> Curve:
     due = [event.at for event in setting.network.events if event.at is not None]
     late = 1.5 * max([float(times[-1]), *due]) or 1.0
     for _ in range(_LATE_ROUNDS):
-        curve = _plain(setting, np.append(times, [late, 2 * late, 4 * late]), strict)
+        curve = follow(setting, np.append(times, [late, 2 * late, 4 * late]), strict)
         ever, (earlier, rise) = curve.reached[-1], np.diff(curve.reached[-3:])
         # Mass that is still running may yet arrive, unless arrivals are dying away without it.
         to_come = min(curve.running[-1], abs(rise)) if abs(rise) <= earlier / 2 + strict / 100 else curve.running[-1]

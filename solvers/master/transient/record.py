@@ -32,6 +32,7 @@ class Record:
     unshown: float = 0.0  # the most mass that the pieces leave out at any time
     cut: bool = False  # whether any state that can be reached was left out
     largest: int = 0
+    steps: int = 0
     lower: np.ndarray | float = np.inf  # the box that holds every window
     upper: np.ndarray | float = -np.inf
 

@@ -4,6 +4,7 @@ import math
 
 import pytest
 from pytest import approx
+from scipy import integrate
 
 import yaglom as yg
 
@@ -37,9 +38,35 @@ def test_long_run_laws_follow_the_last_rates():
     assert yg.quasi_stationary(eased).decay_rate.item() == approx(0.4, rel=1e-8)
 
 
-@pytest.mark.parametrize("rate", ["2 + sin(t)", "1 + exp(-t)", "1 + (mod(t, 1) < 0.5)"])
-def test_rates_that_never_settle_are_refused(rate):
-    model = yg.birth_death(0, f"({rate})*n", initial=3)
+def test_a_change_that_fades_is_waited_out():
+    assert yg.stationary(yg.birth_death("5 + exp(-t)", "n", initial=0)).expectation.item() == approx(5, rel=1e-9)
+    fading = yg.extinction_probability(yg.birth_death(0, "exp(-t)*n", initial=1), until="n == 0")
+    assert fading.extinction_probability.item() == approx(1 - math.exp(-1), rel=1e-9)
+
+
+def test_a_hazard_that_rises_for_ever():
+    time = yg.extinction_time(yg.birth_death(0, "t*n", initial=1))  # Rayleigh's law
+    assert abs(time.mean_time / math.sqrt(math.pi / 2) - 1) <= 3 * time.error_estimate <= 3e-8
+    assert time.std_time.item() == approx(math.sqrt(2 - math.pi / 2), rel=1e-8)
+    assert time.mean_time_by_state.sel(n=1).item() == approx(time.mean_time.item())
+
+
+def test_a_seasonal_race_is_a_fair_one():
+    model, ends = yg.birth_death("(2 + sin(t))*n", "(2 + sin(t))*n", initial=3), {"until": "n == 6", "before": "n == 0"}
+    result = yg.extinction_time(model, **ends)
+    assert (result.mean_time.item(), result.extinction_probability.item()) == approx((math.inf, 0.5), rel=1e-8)
+
+
+def test_the_chance_that_a_seasonal_outbreak_dies_out():
+    # Kendall: the odds of extinction are the integral of death * exp(rho), where rho integrates death - birth.
+    odds = integrate.quad(lambda t: math.exp(-2 * t + math.cos(t) - 1), 0, 30, epsabs=1e-13)[0]
+    result = yg.extinction_probability(yg.birth_death("(3 + sin(t))*n", "n", initial=1))
+    assert abs(result.extinction_probability * (1 + odds) / odds - 1) <= 3 * result.error_estimate <= 3e-8
+
+
+@pytest.mark.parametrize("rate", ["2 + sin(t)", "2 + (mod(t, 1) < 0.5)"])
+def test_rates_that_never_settle_are_refused_where_paths_last(rate):
+    model = yg.birth_death(f"({rate})*n*(100 - n)/100", "n", initial=3)
     for question in (yg.extinction_time, yg.stationary, yg.generator):
         with pytest.raises(yg.ModelError, match="evolve or survival"):
             question(model)

@@ -1,0 +1,94 @@
+"""Whether and when the end comes, under rates that never stop changing: the law is followed until no path is left."""
+
+import math
+
+import numpy as np
+
+from ....models.errors import ModelError
+from ....results.draft import Draft
+from ...request import Request
+from ..report import add_errors, lattice_draft
+from ..setting import Setting
+from ..timing import changes
+from .passage_law import Curve, follow
+from .quadrature import Quadrature, graded
+
+_MOST_ROUNDS, _MOST_HALVINGS = 60, 4
+# After so many time steps the decay is judged, and is not followed for more than the most.
+_TRIAL_STEPS, _MOST_STEPS = 300, 30_000
+_LONG_LINE = 5000  # states of one species, which are slow to step through
+_STRICTEST = 1e-15
+
+
+def passage(request: Request, timed: bool) -> Draft:
+    """Return the chance of reaching `until` and, if `timed`, the moments of the time."""
+    setting = Setting.of(request).without_bystanders()
+    horizon, strict, curve, left = _run_out(setting, timed)
+    chance, error = float(curve.reached[-1]), curve.truncation + curve.solver + float(curve.running[-1])
+    error = error / chance if chance > 0 else math.inf if error > 0 else 0.0
+    start = setting.likeliest_start[:, None]
+    draft = lattice_draft(request, setting.network, start)
+    draft.settings = {"states": curve.states, "horizon": horizon}
+    alone = 1.0 if len(setting.weights) == 1 else np.nan
+    with np.errstate(divide="ignore"):
+        draft.from_log("extinction_probability", np.log(min(chance, 1) if curve.missed else float(chance > 0)))
+        if not timed:
+            draft.field("extinction_probability_by_state", alone * draft["extinction_probability"][None])
+        else:
+            mean = std = math.inf
+            if chance > 0 and (request.conditional or not curve.missed):
+                mean, std, doubt = _moments(setting, horizon, strict, curve, left)
+                error += doubt
+            else:
+                draft.notes.append("The end may never come. conditional=True gives the time given that it does.")
+            draft.from_log("mean_time", np.log(mean))
+            draft.from_log("std_time", np.log(std))
+            draft.field_from_log("mean_time_by_state", alone * np.log([mean]))
+    add_errors(draft, min(curve.truncation / (chance or 1), error), max(error - curve.truncation / (chance or 1), 0))
+    draft.notes.append("The rates keep changing, so values by state are given only for the start, at t = 0.")
+    draft.notes += [curve.note] if curve.note else []
+    return draft
+
+
+def _run_out(setting: Setting, timed: bool) -> tuple[float, float, Curve, float]:
+    """Return a time by which every fate is settled, the tol that needs, the curve, and the time that the rest live on."""
+    tol, speed = setting.request.tol, float(setting.dynamics.free_rates(setting.starts).sum(axis=0).max(initial=0))
+    horizon, strict = max(2 * max(changes(setting), default=0.0), 10 / (speed or 1.0)), tol / (100 if timed else 10)
+    for _ in range(_MOST_ROUNDS):
+        curve = follow(setting, np.array([horizon / 2, horizon]), strict, forever=True)
+        (earlier, running), chance = curve.running, float(curve.reached[-1])
+        wanted = max(tol * chance / (1e4 if timed else 10), 1e-300)
+        decay = 2 * math.log(earlier / running) / horizon if running > 0 else math.inf
+        if running <= wanted:
+            if curve.truncation + curve.solver <= tol * chance / 4 or strict <= _STRICTEST:
+                return horizon, strict, curve, running / decay if decay > 0 else running * horizon
+            strict = max(min(strict / 10, strict * chance), _STRICTEST)
+            continue
+        needed = horizon + 1.2 * math.log(running / max(wanted, 1e-30 * running)) / decay if decay > 0 else math.inf
+        if curve.steps > _TRIAL_STEPS and curve.steps * needed / horizon > _MOST_STEPS:
+            break
+        if curve.states > _LONG_LINE and len(setting.starts) == 1 and needed > 10 * horizon:
+            break
+        horizon = max(min(needed, (4 if curve.states < 500 else 1.6) * horizon), 1.3 * horizon)
+    raise ModelError(
+        f"The rates change with time, so {setting.request.question} must follow every path to its end, but a share "
+        f"of {running:.3g} is still going at t = {horizon:.3g}. Use evolve or survival for any finite time, or method "
+        "'ssa', or hold the rates still with min(t, ...)."
+    )
+
+
+def _moments(setting: Setting, horizon: float, strict: float, curve: Curve, left: float) -> tuple[float, float, float]:
+    """Return the mean and the standard deviation of the time given arrival, and the relative error of the mean."""
+    count, switches = max(curve.steps // 8, 8), setting.network.breakpoints(horizon)
+    for _ in range(_MOST_HALVINGS):
+        even = np.linspace(0, horizon, count + 1)
+        fixed = [*graded(even[:2]), *switches, *changes(setting)]
+        rule = Quadrature(np.union1d(even, fixed))
+        curve = follow(setting, rule.times, strict, forever=True)
+        (first, second), (doubt, _) = rule.moments(curve.reached)
+        if doubt <= setting.request.tol * first / 4:
+            break
+        count *= 3
+    doubt += left + (curve.truncation + curve.solver + curve.running[-1]) * horizon
+    mean, square = first / curve.reached[-1], second / curve.reached[-1]
+    return mean, math.sqrt(max(square - mean**2, 0)), doubt / first if first else 0.0
