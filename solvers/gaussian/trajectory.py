@@ -19,6 +19,7 @@ from .local import Local
 
 _DENSE_UP_TO = 16  # variables; beyond it the equations for the covariance need a sparse Jacobian
 _USUAL_STEPS, _MOST_STEPS = 15_000, 1_000_000
+_DEEP = 1e-120  # the integrator squares its reciprocal
 _BATCH = 100  # steps are checked against the domain and the end this many at a time
 _MOST_STALLS = 200  # steps that barely move the time: a jump of a rate takes a few, and a blow-up takes no others
 _INSTEAD = "The linear-noise approximation does not hold there: ask for earlier times, or use another method."
@@ -43,6 +44,10 @@ class _Effort(NamedTuple):
     steps: int
 
 
+class _Outside(ModelError):
+    """The trajectory has ended, or left the domain."""
+
+
 class _TooManySteps(ModelError):
     """The integrator has used up its steps."""
 
@@ -64,17 +69,19 @@ def trajectory(flow: Flow, request: Request) -> Trajectory:
     first = np.concatenate([flow.start, flow.spread.ravel()])
     accuracy = min(max(1e-3 * request.tol, 3e-13), 1e-7)
     attempt = partial(_attempt, local, first, times, until)
+    # A population can fall to a minute fraction of one individual, and still recover.
+    deep = _Effort(max(accuracy / 100, 3e-14), *((_DEEP, _DEEP) if flow.counts else (1e-3, 1e-4)), 4 * _USUAL_STEPS)
     try:
         path = attempt(_Effort(accuracy, 1e-8 if flow.counts else 1e-3, 1e-4, _USUAL_STEPS))
     except _TooManySteps:  # fast reactions that nearly cancel leave rounding errors above those floors
         path = attempt(_Effort(accuracy, 1e-2, 1e-2, _MOST_STEPS))
-    if path.error > request.tol:
-        # A population can fall to a minute fraction of one individual, and still recover.
-        effort = _Effort(
-            max(accuracy / 100, 3e-14), 1e-80 if flow.counts else 1e-3, 1e-4, 3 * path.steps + _USUAL_STEPS
-        )
+    except _Outside:  # it may be only the integrator's error that took a count below zero
         with suppress(ModelError):
-            path = min(path, attempt(effort), key=lambda each: each.error)
+            return attempt(deep._replace(accuracy=accuracy))
+        raise
+    if path.error > request.tol:
+        with suppress(ModelError):
+            path = min(path, attempt(deep._replace(steps=deep.steps + 3 * path.steps)), key=lambda each: each.error)
     return path
 
 
@@ -197,7 +204,7 @@ class _Integration:
         ended = np.zeros(len(t), bool) if self.until is None else self.until.at(flow.variables, x, t) != 0
         if (stopped := ended | ~flow.contains(x)).any():
             k = stopped.argmax()
-            raise ModelError(
+            raise _Outside(
                 f"The deterministic trajectory {'meets until' if ended[k] else 'leaves the domain'} by t = {t[k]:.6g}, "
                 f"at {flow.space.describe(x[:, k])}. {_INSTEAD}"
             )

@@ -128,6 +128,9 @@ def thinning(
         for k in range(count):
             p, bound = active[k], ahead[k, 0]
             paths.allowance[p] -= 1
+            if np.isnan(ahead[k, 1]):  # a Python function has raised an exception
+                paths.pause[p] = INVALID
+                continue
             if not _look_ahead(paths, p, ahead[k, 1], ahead[k, 2]):
                 continue
             now, later = rows[k, d], rows[k, d + 1]

@@ -40,6 +40,7 @@ class Gillespie(CountingProcess):
         self.jumps = network.jumps.astype(float) if network.rates else np.zeros((1, len(network.variables)))
         raw = [apply("where", guard, rate, 0) for guard, rate in zip(network.guards, network.rates, strict=True)]
         rates = [apply("where", g, _prepared(r), 0) for g, r in zip(network.guards, network.rates, strict=True)]
+        self.endless = self.until is None and any((rate.constant or 0) > 0 for rate in raw)
         self._write_code(raw or [ZERO], rates or [ZERO], self._halt())
 
     def _halt(self) -> Expression:
@@ -123,6 +124,7 @@ class Gillespie(CountingProcess):
 
     def _refuse(self, states: np.ndarray, times: np.ndarray) -> None:
         self.space.propensities(states, times)
+        self.ending.at(self.space.variables, states)
         where = f"the state {self.space.describe(states[:, 0])} near t = {times[0]:g}"
         if self.sampled:
             raise ModelError(

@@ -142,7 +142,7 @@ def _stationary(process: Process, count: int, seeds: Seeds, request: Request) ->
             "quasi_stationary."
         )
     draft.add("error_estimate", error if settled else np.inf)
-    return Findings(draft, population.work, settled, moments, errors, margin=1.2)
+    return Findings(draft, population.work, settled, moments, errors, margin=1.2, power=process.law_power)
 
 
 def _quasi_stationary(process: Process, count: int, seeds: Seeds, request: Request) -> Findings:

@@ -50,6 +50,9 @@ def _share(process: Process, count: int, seeds: Seeds, request: Request) -> Find
     draft.from_log("extinction_probability", _log(hits / count))
     draft.add("extinction_probability", hits / count)
     run.account(draft, f"The probability counts them as never ending, so it is a lower bound. {_REMEDY}")
+    if process.endless:
+        draft.notes.append("The model has no end that a path can reach. until names one.")
+        return _scalar(draft, run, 0.0, 0.0, 0.0)
     if not run.unfinished.any():
         _caution_if_few(draft, hits, count)
     error = float(share_error(hits, count))

@@ -24,6 +24,7 @@ class Process(ABC):
     targets: tuple[int, ...] = (UNTIL,)  # the statuses that count as the end
     interventions: tuple[float, ...] = ()  # the times of those that are timed
     step: float | None = None  # the time step, if there is one
+    endless = False  # it is known that no path can reach the end
     generations = False  # time is whole
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
@@ -37,6 +38,11 @@ class Process(ABC):
         other = copy.copy(self)
         other.step = step
         return other
+
+    @property
+    def law_power(self) -> int:
+        """The power of the accuracy that a law costs in paths. In the continuum, more paths get finer bins."""
+        return 2 if self.step is None else 2 + len(self.space.variables)
 
     def has_arrived(self, paths: Paths) -> np.ndarray:
         """Say which paths have reached the end that was asked about."""

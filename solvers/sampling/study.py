@@ -13,7 +13,7 @@ from ...results.draft import Draft
 from ..request import Request
 from ..resources import require_memory
 from .ensemble import PATIENCE, run
-from .paths import LOST, Paths, Schedule, make_schedule
+from .paths import BEFORE, LOST, Paths, Schedule, make_schedule
 from .process import Process
 from .streams import Seeds
 
@@ -36,6 +36,7 @@ class Findings:
     values: np.ndarray  # what the time step must not bias, flat, and first those that `standard_error` is for
     errors: np.ndarray  # their standard errors
     margin: float = 2.0  # `error_estimate` is brought this far under a tol, since half the errors exceed their mean
+    power: int = 2  # halving `error_estimate` takes 2 to this power times the paths
 
 
 Measure = Callable[[Process, int, Seeds, Request], Findings]
@@ -84,7 +85,7 @@ def _paths_wanted(request: Request, process: Process, findings: Findings, count:
         excess = float(findings.draft["error_estimate"]) * findings.margin / request.tol
         if excess <= 1 and count > PILOT_PATHS:
             return count
-        wanted, work = max(1.2 * count * min(excess, 1e3) ** 2, 5 * PILOT_PATHS), _MOST_WORK
+        wanted, work = max(1.2 * count * min(excess, 1e3) ** findings.power, 5 * PILOT_PATHS), _MOST_WORK
     if request.max_events:
         work = min(work, request.max_events * process.cost / 2)
     outputs = 0 if request.question == "survival" or request.times is None else len(request.times)
@@ -175,6 +176,8 @@ def sample(process: Process, count: int, seeds: Seeds, request: Request, times: 
     """Run paths up to a time, which may be infinite, and record them at some times on the way."""
     paths = launch(process, count, len(times), seeds, request)
     schedule = make_schedule(times, end, process.interventions)
+    if end == np.inf and process.endless:
+        paths.status[:] = BEFORE
     work = run(process, paths, schedule, request)
     process.look_beyond(paths, end)
     return Sample(paths, schedule, work)

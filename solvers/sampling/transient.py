@@ -53,4 +53,4 @@ def _laws(process: Process, count: int, seeds: Seeds, request: Request) -> Findi
             "survival is NaN from then on. Use more paths, or a deterministic method."
         )
     run.account(draft, f"Their mass is missing from the law, and the moments leave them out. {_REMEDY}")
-    return Findings(draft, run.work, not run.unfinished.any(), moments, errors, margin=1.2)
+    return Findings(draft, run.work, not run.unfinished.any(), moments, errors, margin=1.2, power=process.law_power)

@@ -52,6 +52,8 @@ class _Escape:
         gap = 0.0
         if profile.whole and np.isfinite(self.times[source]):
             gap = abs(self.times[source] - profile.exact_time(source))
+            if gap < 1:
+                draft.notes.append(f"Its mean time differs from the exact sums by {math.expm1(gap):.2%}.")
         if gap > math.log(_WORST_RATIO) or action < _LEAST_ACTION:
             size = f", and its mean time is off by a factor of {math.exp(min(gap, 700)):.3g}" if gap > 0.1 else ""
             draft.cautions.append(

@@ -49,7 +49,7 @@ class Langevin(Process):
             e for name in ("until", "before") for e in level_and_variance(conditions.get(name), self.space, centre)
         ]
         self.time_dependent = problem.time_dependent or any("t" in level.names for level in levels)
-        self.ends = bool(problem.exits or conditions)
+        self.endless = not (problem.exits or conditions)
         horizon = (
             np.inf
             if request.times is None or (request.question == "survival" and request.conditional)
@@ -163,7 +163,7 @@ class Langevin(Process):
         return 2.0 ** np.floor(np.log2(self.scale / 4))
 
     def may_end(self) -> bool:
-        return self.ends
+        return not self.endless
 
 
 def _checked_step(step: object) -> float | None:

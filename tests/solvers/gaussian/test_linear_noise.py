@@ -152,6 +152,12 @@ def test_a_short_pulse_is_not_stepped_over():
 
 def test_fast_binding_beside_slow_decay():
     reactions = ["E + S -> C; 0.01*E*S", "C -> E + S; 1000*C", "C -> E + P; 0.1*C", "-> S; 1", "P -> ; 1e-4*P"]
-    noise = yg.linear_noise(yg.JumpProcess(reactions, initial={"E": 100}), [1e6])
+    noise = yg.linear_noise(yg.JumpProcess(reactions, initial={"E": 100}), [3e5])
     assert_allclose(noise.trajectory[0].sel(species=["C", "P"]), [10, 1e4], rtol=1e-8)
     assert_allclose(noise.trajectory_covariance[0], noise.covariance, rtol=1e-6, atol=1e-6)
+
+
+def test_a_population_that_all_but_vanishes_and_recovers():
+    model = yg.JumpProcess(["X -> 2 X; 2*X*(t > 80)", "X -> ; X"], initial={"X": 10})
+    noise = yg.linear_noise(model, [160])
+    assert_allclose([noise.trajectory.item(), noise.trajectory_covariance.item()], [10, 40 * np.exp(80)], rtol=1e-7)

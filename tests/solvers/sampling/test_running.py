@@ -81,3 +81,30 @@ def test_an_interrupt_stops_the_threads():
 def test_refusals(options, message):
     with pytest.raises(yg.ModelError, match=message):
         yg.simulate(SIS, [1], **options)
+
+
+def test_an_exception_in_a_rate_reaches_the_user():
+    def birth(n):
+        if np.max(n) > 4:
+            raise KeyError("beyond the table")
+        return 1 + 0 * n
+
+    with pytest.raises(yg.ModelError, match="beyond the table"):
+        yg.simulate(yg.birth_death(birth, "0.01*n"), [50], seed=1)
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [(yg.JumpProcess(["-> X; 1", "X -> ; X"]), "ssa"), (yg.Diffusion({"x": "-x"}, 1, initial={"x": 0}), "sde")],
+)
+def test_a_model_with_no_end_is_answered_without_running(model, method):
+    result = yg.extinction_time(model, method=method, seed=1)
+    assert (result.mean_time, result.events) == (np.inf, 0)
+    assert yg.extinction_probability(model, method=method, seed=1).extinction_probability == 0
+
+
+def test_a_tolerance_on_a_density_is_met():
+    law = yg.evolve(yg.Diffusion({"x": "-x"}, 2, initial={"x": 0}), [1], method="sde", tol=0.03, seed=1)
+    variance = 1 - np.exp(-2)
+    exact = np.exp(-(law.x**2) / 2 / variance) / np.sqrt(2 * np.pi * variance)
+    assert (abs(law.density - exact) * law.weight).sum() < 0.03
