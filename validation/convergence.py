@@ -190,6 +190,8 @@ def _verdict(study: Study, status: list[str], observed: np.ndarray, errors: np.n
         return f"There are too few levels to show a steady trend. {rough} Add finer levels to be sure."
     if status[-1] == rates.UNSETTLED:
         trend = "its order has not settled" if expected else "its error is not falling"
+        if expected and np.isfinite(observed[-2:]).all():
+            trend += f", and averages {observed[-2:].mean():.2f} over the last two levels"
         return f"The finest level is outside the asymptotic range: {trend}. {rough} Add finer levels to be sure."
     if not expected:
         return f"The error falls as the {study.refined} grows. {finest}"

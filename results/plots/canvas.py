@@ -44,7 +44,10 @@ def nth_style(k: int) -> dict[str, Any]:
 def method_style(method: str) -> dict[str, Any]:
     """Return a method's style, which is the same in every picture."""
     k = _METHODS.index(method) if method in _METHODS else 0
-    return {"color": COLOURS[k], "linestyle": _METHOD_DASHES[k], "linewidth": 2.6 if method == "master" else 1.6}
+    width = 2.6 if method == "master" else 1.6
+    # Methods often coincide, and dashes show only on top of a solid line.
+    layer = {"master": 2, "fd": 2.1}.get(method, 2.2)
+    return {"color": COLOURS[k], "linestyle": _METHOD_DASHES[k], "linewidth": width, "zorder": layer}
 
 
 def alone(result: xr.Dataset) -> list[Series]:

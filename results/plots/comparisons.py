@@ -47,7 +47,7 @@ _KINDS = ("model", "discretisation", "sampling")
 
 
 def _by_method(result: xr.Dataset, name: str | None = None) -> list[Series]:
-    """Return the methods that have some value of a variable, the reference first so that it lies underneath."""
+    """Return the methods that have some value of a variable, the reference first."""
     methods = sorted(result["method"].values.tolist(), key=lambda method: method != result.attrs["reference"])
     series = [Series(result.sel({"method": method}), method, method_style(method)) for method in methods]
     ran = [each for each in series if (each.result["grade"] != "skipped").any()]
@@ -102,7 +102,8 @@ def _draw_budget(axes: "Axes", result: xr.Dataset) -> None:
             axes.plot(np.clip(errors[shown], 1e-16, 1e16), rows, MARKERS[k], color=COLOURS[(1, 0, 2)[k]], label=kind)
     if axes.lines:
         span_decades(axes, np.concatenate([line.get_xdata() for line in axes.lines]), 2)
-    axes.set_yticks(range(len(series)), [f"{each.label}\n{each.result['grade'].item()}" for each in series])
+    gap = "\n" if len(series) < 6 else ": "
+    axes.set_yticks(range(len(series)), [f"{each.label}{gap}{each.result['grade'].item()}" for each in series])
     axes.set_ylim(len(series) - 0.4, -1.1)
     axes.grid(axis="y", color="#e5e5e5")
     finish(axes, result["difference"].attrs.get("long_name", "error"), "method", "where the error comes from")
@@ -127,6 +128,9 @@ def _draw_scaling(axes: "Axes", result: xr.Dataset, size: str, name: str) -> Non
             mark_values(axes, values[size].values)
     if not axes.lines:
         remark(axes, "No method has such an error.")
+    elif logarithmic and (limits := axes.get_ylim())[1] < 10 * limits[0]:  # a flat trend should look flat
+        middle = np.sqrt(limits[0] * limits[1])
+        axes.set_ylim(middle / 4, middle * 4)
     finish(axes, size, _SHORT.get(name) or caption(result[name]))
 
 

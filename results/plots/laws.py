@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 _TAIL = 2e-4  # the mass that may lie beyond each edge of a picture
 _DEPTH = 1e-16  # of the peak, down to which tails are drawn
-_RESOLVED = 1e-11  # of the peak. A law is promised in L1, so a ratio further down may be that of noise.
+_RESOLVED = 1e-8  # of the peak. A law is promised in L1, so a ratio further down may be that of noise.
 _CONTOURS = (0.99, 0.9, 0.5)
 _LABELS = {"probability": "probability", "density": "probability density"}
 
@@ -122,8 +122,8 @@ def _draw_contours(axes: "Axes", series: Sequence[Series]) -> None:
         if min(values.shape) < 2 or not ranked[0] > 0:
             continue
         levels = np.unique(ranked[np.searchsorted(np.cumsum(ranked), np.multiply(_CONTOURS, ranked.sum()))])
-        style: dict[str, Any] = {f"{key}s": [value] for key, value in each.style.items()}
-        axes.contour(x, y, np.nan_to_num(values.T), levels, **style)
+        style: dict[str, Any] = {f"{key}s": [value] for key, value in each.style.items() if key != "zorder"}
+        axes.contour(x, y, np.nan_to_num(values.T), levels, zorder=each.style.get("zorder", 2), **style)
         axes.plot([], [], label=text(each.label), **each.style)
     first, second = variables_of(series[0].result)
     finish(axes, first, second, "regions that hold 50, 90 and 99%")

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import skfem
 from pytest import approx
+from scipy.integrate import quad
+from scipy.special import erf
 from scipy.stats import poisson
 
 import yaglom as yg
@@ -13,10 +15,13 @@ POISSON = {"source": "2*pi^2*sin(pi*x)*sin(pi*y)", "dirichlet": 0, "exact": "sin
 
 
 def test_self_convergence_extrapolates_to_the_true_time(tmp_path):
-    study = yg.convergence(SIS, "extinction_time", method="fd", grids=[50, 100, 200, 400])
+    # The start is a node of every grid. Between nodes, the constant of the error changes from level to level.
+    rod = yg.Diffusion({"x": "-x"}, 2, {"x": (0, 2)}, {"x": ("reflecting", "absorbing")}, initial={"x": 0})
+    true = quad(lambda x: np.exp(x**2 / 2) * np.sqrt(np.pi / 2) * erf(x / np.sqrt(2)), 0, 2)[0]
+    study = yg.convergence(rod, "extinction_time", method="fd", grids=[50, 100, 200, 400])
     assert study.observed_order.values[2:] == approx(2, abs=0.05)
-    assert study.error.values == approx(abs(study.value.values / 66.44072321542 - 1), rel=0.02)
-    assert abs(study.extrapolated[-1] / 66.44072321542 - 1) < study.error[-1] / 50
+    assert study.error.values == approx(abs(study.value.values / true - 1), rel=0.02)
+    assert abs(study.extrapolated[-1] / true - 1) < study.error[-1] / 50
     assert (study.status == "asymptotic").all()
     assert (study.seconds > 0).all()
     assert (np.diff(study.unknowns) > 0).all()
