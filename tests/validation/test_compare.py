@@ -129,6 +129,18 @@ def test_a_solver_that_is_off_is_caught(monkeypatch):
     assert "disagrees" in result.grade.values
 
 
+def test_a_method_that_runs_out_of_memory_does_not_stop_the_others(monkeypatch):
+    honest = runs.timed
+
+    def greedy(question, model, **options):
+        if options["method"] == "fd":
+            raise MemoryError
+        return honest(question, model, **options)
+
+    monkeypatch.setattr(runs, "timed", greedy)
+    assert yg.compare(ROD, methods=["fd", "fem"]).grade.values.tolist() == ["skipped", "reference"]
+
+
 def test_a_coarse_grid_is_not_blamed_on_the_model():
     one = of(yg.compare(SIS.with_parameters(N=20), methods=["master", "fd"], grid=4), "fd")
     assert one.grade == "inconclusive"

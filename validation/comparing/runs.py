@@ -76,6 +76,8 @@ def ask(model: Model, question: str, method: str, options: Mapping[str, Any]) ->
         result, seconds = timed(function, model, method=method, **own)
     except ModelError as error:
         return Run(method, reason=_without_advice(str(error)))
+    except MemoryError:  # the other methods may need far less
+        return Run(method, reason="The machine ran out of memory. Set a lower memory, or a looser tol.")
     return Run(method, result, seconds=seconds)
 
 
