@@ -17,7 +17,7 @@ _HIGHEST = 12  # degree on a tensor mesh; triangles stop at _HIGHEST_TRIANGLE, w
 _HIGHEST_TRIANGLE = 8
 _ROUNDS = 30
 _PATIENCE = 5  # rounds in which the error must halve
-_UNKNOWNS = (300_000, 70_000)  # in one and two dimensions; a tight tolerance that is within reach may use more
+_UNKNOWNS = (300_000, 130_000)  # in one and two dimensions; a tight tolerance that is within reach may use more
 _AIM = 0.4  # of the tolerance, so that one refinement is usually enough
 
 Solver = Callable[[Elements], Trial[S]]
@@ -59,10 +59,10 @@ class _Search:
         if order is not None:
             other = min(order + 2, highest)
             if mesh.unknowns(other) > self.budget:
-                other = order + 1 if order == 1 or mesh.unknowns(order + 1) <= 3 * self.budget else order - 1
+                other = order + 1 if order == 1 or mesh.unknowns(order + 1) <= 2 * self.budget else order - 1
             self._judge(mesh, self._trial(mesh, order), self._trial(mesh, other))
             return "the grid or the degree is too coarse. Raise one, or leave them to the solver."
-        ladder = [2, *(k for k in range(4, highest + 1, 2) if mesh.unknowns(k) <= 3 * self.budget)]
+        ladder = [2, *(k for k in range(4, highest + 1, 2) if mesh.unknowns(k) <= 2 * self.budget)]
         ladder = ladder if len(ladder) > 1 else [1, 2]
         rough = self._trial(mesh, ladder[0])
         for degree in ladder[1:]:
@@ -95,9 +95,11 @@ class _Search:
                 errors.append(error)
                 if len(errors) > _PATIENCE and 0.1 > min(errors[-_PATIENCE:]) > min(errors[:-_PATIENCE]) / 2:
                     break
+                if found is not None and (excuse := self._singular(found, errors, mesh.unknowns(max(degrees)))):
+                    return excuse
                 spent += mesh.unknowns(max(degrees))
                 # More work is worth it only when the end is in sight.
-                budget = self.budget * (4 if error < max(30 * tol, 1e-3) else 1)
+                budget = self.budget * (2.5 if error < max(30 * tol, 1e-3) else 1)
                 finer = self._refined(
                     mesh, found, max(aim * tol / error, 1e-6) if error < 0.3 else 0.01, degrees, budget
                 )
@@ -110,6 +112,17 @@ class _Search:
                 advance(1)
         return "refinement stopped gaining, as happens when the solution is singular or rounding takes over."
 
+    def _singular(self, found: Estimate, errors: list[float], unknowns: int) -> str:
+        """Say so if only a field is still wrong, and it gains too slowly for the tolerance to be within reach."""
+        tol, number = self.problem.tol, found.fine[1]
+        slow = len(errors) > 3 and errors[-1] > max(errors[-3] / 4, 10 * tol) and unknowns > self.budget / 4
+        if not (slow and 0 < number < tol / 10):
+            return ""
+        return (
+            "the values by state are singular somewhere, as where the noise vanishes or two conditions meet. "
+            f"The single numbers, such as those from the start, are accurate to about {max(number, self.floor):.0e}."
+        )
+
     def _on_mesh(self, mesh: Mesh, degrees: tuple[int, int], highest: int) -> tuple[float, Estimate | None]:
         """Solve at two degrees, and then at higher ones for as long as that should meet the tolerance.
 
@@ -117,7 +130,7 @@ class _Search:
         """
         degree, kept = degrees[0], self._trial(mesh, degrees[0])
         error, found = self._judge(mesh, kept, self._trial(mesh, degrees[1]))
-        while found is not None and degree + 2 <= highest and mesh.unknowns(degree + 2) <= 4 * self.budget:
+        while found is not None and degree + 2 <= highest and mesh.unknowns(degree + 2) <= 2.5 * self.budget:
             if not self.floor < self.problem.tol < error < 1 or not found.promise < self.problem.tol:
                 break
             degree += 2

@@ -15,9 +15,10 @@ from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
 from .factors import project
-from .forms import Operator, assemble, require_finite, source_load, traces
+from .forms import assemble, require_finite, source_load, traces
 from .marching import Decay, jumps_in_time, march, probe_times
 from .meshing import first_mesh, steady_mesh
+from .operator import Operator
 from .rarity import blame
 from .renewal import Renewal
 from .switches import smoothed
@@ -88,7 +89,7 @@ def _steady(problem: Problem, data: BackwardData, wells: list[np.ndarray], eleme
         )
     factors = Renewal(operator, wells)
     values = logs.floats(factors.solve(logs.of(load), backward=True))
-    near = elements.near(_impose(problem, data, operator, values, 0.0))
+    near = elements.unjudged(_impose(problem, data, operator, values, 0.0), problem.shown)
     size = max(np.abs(values).max(), 1e-300)
     solution = Backward(space=elements.space, error=factors.rounding, values=values[elements.spread])
     blamed = partial(blame, problem, factors, (factors.inner(elements.weights), values / size))
@@ -104,7 +105,7 @@ def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: 
 
     def system(t: float) -> System:
         present, load = _equations(problem, data, elements, t)
-        return System(present.matrix.T.tocsr(), elements.mass, load)
+        return System(elements.matrix(present.blocks.swapaxes(1, 2)), elements.mass, load)
 
     def advance(times: np.ndarray, tol: float, size: float) -> Trajectory:
         """Step in time, to an error of `tol` times `size`."""
@@ -118,7 +119,7 @@ def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: 
             if not 1e-13 * np.abs(steady).max() > tol * size:
                 run = decay.march(start - steady, times, tol * size, weights)[0]
                 return Trajectory(run.values + steady, None, run.error)
-        return march(System(operator.matrix.T.tocsr(), elements.mass, load), start, times, tol * size, weights)
+        return march(system(0.0), start, times, tol * size, weights)
 
     # The size of the solution, which the tolerance is relative to, is known only afterwards.
     driven = (
@@ -146,5 +147,5 @@ def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: 
         early = advance(probe_times(times), problem.tol, size).values
         return elements.tails(early[:, elements.dofs], max(elements.reference.degree - 2, 0)).mean(axis=1)
 
-    near = elements.near(np.unique(np.concatenate(corners)))
+    near = elements.unjudged(np.unique(np.concatenate(corners)), problem.shown)
     return Trial(solution, elements, values[times > 0], False, blame=blamed, ignored=near, size=size)

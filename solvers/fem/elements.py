@@ -1,7 +1,7 @@
 """Elements of one degree on one mesh: what assembly and error estimation need, whatever the shape of the cells."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -17,7 +17,8 @@ _NEAR = 2e-3  # of the extent of the domain
 Cells = np.ndarray | slice
 Function = Callable[[np.ndarray], np.ndarray]
 # Reference points (d, q) in some cells -> points (d, m, q), inverse Jacobians (d, d, m, q or 1), volume ratios.
-Chart = Callable[[np.ndarray, Cells], tuple[np.ndarray, np.ndarray, np.ndarray]]
+Charted = tuple[np.ndarray, np.ndarray, np.ndarray]
+Chart = Callable[[np.ndarray, Cells], Charted]
 
 
 class Mesh(Protocol):
@@ -37,7 +38,7 @@ class Mesh(Protocol):
         """Return the elements of this degree."""
 
     def focused(self, lower: np.ndarray, upper: np.ndarray) -> "Mesh":
-        """Return a mesh with a few cells across this box."""
+        """Return a mesh with a few cells across a box, or across each of several (d, k)."""
 
     def refined(self, indicators: np.ndarray, reduction: float, order: int) -> "Mesh":
         """Return a mesh on which the sum of the indicators (directions, m) should fall by the factor `reduction`."""
@@ -56,6 +57,7 @@ class Elements:
     find: Callable[[np.ndarray], tuple[int, np.ndarray]]  # the cell of a point, and its reference coordinates
     lumped: bool  # whether the nodes are a quadrature rule good enough for the mass matrix
     slivers: np.ndarray  # (m,) cells too thin to be split, in which a solution may be infinite
+    _sites: dict[tuple[str, tuple[float, ...]], list[tuple[Face, np.ndarray, Charted]]] = field(default_factory=dict)
 
     @cached_property
     def size(self) -> int:
@@ -98,17 +100,30 @@ class Elements:
     @cached_property
     def mass_blocks(self) -> np.ndarray:
         """The mass matrix (m, b, b) of each cell, where it is not lumped."""
-        shapes, measure = self.reference.cell.shapes, self.geometry[2]
-        if self.geometry[1].shape[-1] == 1:  # no cell is curved
-            weights = self.reference.cell.weights
-            return self.volumes[:, None, None] * ((weights / weights.sum() * shapes) @ shapes.T)
-        return (measure[:, None] * shapes) @ shapes.T
+        if not self._curved:
+            return self.volumes[:, None, None] * self.reference.mass
+        shapes = self.reference.cell.shapes
+        return (self.geometry[2][:, None] * shapes) @ shapes.T
 
-    def shifted(self, blocks: np.ndarray, shift: float) -> np.ndarray:
+    @property
+    def _curved(self) -> bool:
+        return self.geometry[1].shape[-1] > 1
+
+    def sites(self, name: str, insets: tuple[float, ...]) -> list[tuple[Face, np.ndarray, Charted]]:
+        """Return each face of a side with its cells, and their quadrature points moved inwards by each inset in turn."""
+        if (name, insets) not in self._sites:
+            self._sites[name, insets] = [
+                (face, cells, self.chart(face.rule.points - inset * face.normal[:, None], cells))
+                for face, cells in self.sides.get(name, ())
+                for inset in insets
+            ]
+        return self._sites[name, insets]
+
+    def shifted(self, blocks: np.ndarray, shift: complex) -> np.ndarray:
         """Return the blocks plus a multiple of the mass matrix."""
         if not self.lumped:
             return blocks + shift * self.mass_blocks
-        total, rule = blocks.copy(), self.reference.cell
+        total, rule = blocks.astype(type(shift * 1.0)), self.reference.cell
         np.einsum("mii->mi", total)[:] += np.outer(shift * self.volumes, rule.shapes @ rule.weights)
         return total
 
@@ -146,6 +161,22 @@ class Elements:
         points, _, ratio = self.chart(rule.points, slice(None))
         return (function(points) * (ratio * rule.weights)) @ rule.shapes.T
 
+    def averaged(self, function: Function) -> np.ndarray:
+        """Return values (..., m, q) at the quadrature points that integrate well, although the function jumps.
+
+        In a cell that a jump crosses, they are those of the nearest polynomial.
+        """
+        values = np.array(function(self.geometry[0]))
+        if self.reference.dimension == 1:  # there, jumps fall on cell edges
+            return values
+        nodal = np.nan_to_num(function(self.nodes), posinf=0, neginf=0)[..., self.dofs]
+        tails = self.tails(nodal, self.reference.degree - 1, largest=True).reshape(-1, len(self.dofs)).max(axis=0)
+        crossed = np.flatnonzero(tails > 1e-6 * np.abs(nodal).max())
+        points, fit = self.reference.dense
+        for cells in np.array_split(crossed, 1 + crossed.size // 64) if crossed.size else ():
+            values[..., cells, :] = function(self.chart(points, cells)[0]) @ fit
+        return values
+
     def point_load(self, point: np.ndarray) -> np.ndarray:
         """Return the value of each shape function at a point."""
         cell, place = self.find(point)
@@ -154,7 +185,11 @@ class Elements:
 
     def load(self, values: np.ndarray) -> np.ndarray:
         """Multiply values (n,) by the mass matrix."""
-        return values * self.weights if self.lumped else self.apply(self.mass_blocks, values)
+        if self.lumped:
+            return values * self.weights
+        if self._curved:
+            return self.apply(self.mass_blocks, values)
+        return self.vector(self.volumes[:, None] * (values[self.dofs] @ self.reference.mass))
 
     def weigh(self, values: np.ndarray) -> np.ndarray:
         """Multiply by the mass matrix, in complex logarithms."""
@@ -169,6 +204,14 @@ class Elements:
             return None
         scaled = self.nodes / np.ptp(self.nodes, axis=1, keepdims=True)
         return np.any([np.abs(scaled - scaled[:, [each]]).max(axis=0) < _NEAR for each in corners], axis=0)
+
+    def unjudged(self, corners: np.ndarray, shown: np.ndarray | None) -> np.ndarray | None:
+        """Return the unknowns at which an error does not count: near a jump, or outside the bounds that are shown."""
+        near = self.near(corners)
+        if shown is None:
+            return near
+        hidden = ((shown[0] > self.nodes.T) | (shown[1] < self.nodes.T)).any(axis=1)
+        return hidden if near is None else hidden | near
 
     def tails(self, local: np.ndarray, degree: int, largest: bool = False) -> np.ndarray:
         """Return the mean or largest size (directions, ..., m) of cell values (..., m, b) above a degree."""

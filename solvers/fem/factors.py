@@ -3,7 +3,7 @@
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
@@ -29,18 +29,25 @@ def project(elements: Elements, load: np.ndarray) -> np.ndarray:
     return load / elements.weights if elements.lumped else factorise(elements, elements.mass_blocks).solve(load)
 
 
+def _summed(places: np.ndarray, parts: np.ndarray, size: int) -> np.ndarray:
+    total = np.zeros(size, parts.dtype)
+    np.add.at(total, places.ravel(), parts.ravel())
+    return total
+
+
 class _Banded:
     def __init__(self, elements: Elements, blocks: np.ndarray) -> None:
         self.width = width = elements.reference.degree
         height, dofs = 3 * width + 1, elements.dofs
         places = dofs[:, None] * (height - 1) + dofs[:, :, None] + 2 * width
-        band = np.bincount(places.ravel(), blocks.ravel(), elements.size * height).reshape(-1, height).T
-        self.band, self.pivots, singular = lapack.dgbtrf(band, width, width, overwrite_ab=True)
+        band = _summed(places, blocks, elements.size * height).reshape(-1, height).T
+        decompose, self.substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (band,))
+        self.band, self.pivots, singular = decompose(band, width, width, overwrite_ab=True)
         if singular:
             raise FloatingPointError(_SINGULAR)
 
     def solve(self, load: np.ndarray, backward: bool = False) -> np.ndarray:
-        return lapack.dgbtrs(self.band, self.width, self.width, load, self.pivots, trans=backward)[0]
+        return self.substitute(self.band, self.width, self.width, load, self.pivots, trans=backward)[0]
 
 
 class _Condensed:
@@ -60,18 +67,18 @@ class _Condensed:
             rows, columns = np.repeat(self.outer, rim.size), np.tile(self.outer, rim.size).ravel()
             matrix = coo_array((rest.ravel(), (rows, columns)), shape=(self.skeleton.size,) * 2).tocsc()
             # Pivots stay on the diagonal, so that the rounding in each entry is relative to its own size.
-            self.lu = splu(matrix, "MMD_AT_PLUS_A", 1e-3, relax=1, options={"SymmetricMode": True})
+            self.lu = splu(matrix, "MMD_AT_PLUS_A", 1e-3, relax=4, panel_size=8, options={"SymmetricMode": True})
         except (RuntimeError, np.linalg.LinAlgError) as error:
             raise FloatingPointError(_SINGULAR) from error
 
     def solve(self, load: np.ndarray, backward: bool = False) -> np.ndarray:
-        solution, own = np.empty(load.size), load[self.inner]
+        solution, own = np.empty(load.size, self.inverse.dtype), load[self.inner]
         if backward:
             passed = own[:, None] @ self.inward
         else:
             own = self.inverse @ own[:, :, None]
             passed = self.outward @ own
-        reduced = load[self.skeleton] - np.bincount(self.outer.ravel(), passed.ravel())
+        reduced = load[self.skeleton] - _summed(self.outer, passed, self.skeleton.size)
         solution[self.skeleton] = found = self.lu.solve(reduced, "T" if backward else "N")
         rims = found[self.outer]
         if backward:

@@ -1,17 +1,20 @@
 """A density carried forward in time on one set of elements, with the account of what leaves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import block_diag, csr_array, eye_array, vstack
 
 from ..continuum.problem import Problem
 from ..stepping import System
+from ..stepping.schedule import stretches
+from .changing import Equation, Stepper
 from .elements import Elements
-from .forms import Operator, assemble, source_load
+from .forms import assemble, source_load
 from .marching import Decay, jumps_in_time, march
+from .operator import Operator
 
 _DROP = 1e-3  # the most by which a conditional law may lose mass before it is normalised again
 _MOST_STAGES = 400
@@ -50,76 +53,83 @@ class Flow:
             return self._conditioned(density, times, tol)
         return self._advance(density, 0.0, times, tol)
 
-    def _operator(self, t: float) -> Operator:
-        return assemble(self.problem, self.elements, t) if self.problem.time_dependent else self.first
-
-    def _system(self, operator: Operator, t: float, growth: float) -> System:
-        source, elements = self.problem.source, self.elements
-        load = None if source is None else source_load(self.problem, source, elements, t)
-        blocks = elements.shifted(operator.blocks, -growth) if growth else operator.blocks
-        return System(elements.matrix(blocks / elements.shares[elements.dofs][:, None]), self._mass, load)
-
-    @cached_property
-    def _mass(self) -> csr_array | None:
-        return None if self.elements.lumped else self._per_mass(self.elements.mass)
-
-    def _per_mass(self, matrix: csr_array) -> csr_array:
-        """Make a matrix act on the masses at the nodes. Those are stepped, since a density may be unbounded."""
-        entries = matrix.data / self.elements.shares[matrix.indices]
-        return csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+    def _equation(self, t: float) -> Equation:
+        problem, elements = self.problem, self.elements
+        operator = assemble(problem, elements, t) if problem.time_dependent else self.first
+        return Equation(operator, None if problem.source is None else source_load(problem, problem.source, elements, t))
 
     def _advance(self, density: np.ndarray, begin: float, offsets: np.ndarray, tol: float, growth: float = 0) -> Course:
         """Return the course times exp(growth * offset). With growth, what has left means nothing."""
-        if varying(self.problem):
-            return self._changing(density, begin, offsets, tol, growth)
-        operator, elements, leaks = self.first, self.elements, bool(self.problem.exits)
-        decay, source = Decay(operator, offsets[-1], tol, growth=growth), self.problem.source
-        if source is None:
-            run, flux = decay.march(density, offsets, tol, elements.shares, leaks and not growth)
+        if not varying(self.problem) or not offsets[-1] > 0:
+            return self._constant(self._equation(0.0), density, offsets, tol, growth)
+        horizon = offsets[-1]
+        stops = np.array(jumps_in_time(self.problem, begin + horizon)) - begin
+        pieces = list(stretches(lambda offset: self._equation(begin + offset), 0.0, horizon, stops, Equation.same))
+        parts, gone, error = [], np.zeros(1), 0.0
+        for first, last, piece in pieces:
+            wanted = offsets[((offsets > first) | (first == 0)) & (offsets <= last)]
+            times, allowed = np.union1d(wanted, [last]), tol * ((last - first) / horizon + 1 / len(pieces)) / 2
+            if callable(piece):
+                run = self._changing(piece, density, first, times, allowed, growth)
+            else:
+                run = self._constant(piece, density, times - first, allowed, growth)
+            parts.append([each[: wanted.size] for each in (run.densities, run.survival, gone + run.left, run.flux)])
+            density, gone, error = run.densities[-1], gone + run.left[-1], error + run.error
+        densities, survival, left, flux = map(np.concatenate, zip(*parts, strict=True))
+        return Course(densities, survival, left, flux, error)
+
+    def _constant(
+        self, equation: Equation, density: np.ndarray, times: np.ndarray, tol: float, growth: float
+    ) -> Course:
+        (operator, load), elements, leaks = equation, self.elements, bool(self.problem.exits)
+        decay, shares = Decay(operator, times[-1], tol, growth=growth), elements.shares
+        if load is None:
+            run, flux = decay.march(density, times, tol, shares, leaks and not growth)
         elif decay.lasting and leaks:
-            steady = decay.steady(source_load(self.problem, source, elements)[None])[0]
-            run, flux = decay.march(density - steady, offsets, tol, elements.shares, True)
+            steady = decay.steady(load[None])[0]
+            run, flux = decay.march(density - steady, times, tol, shares, True)
             run.values += steady
-            run.integrals += np.outer(offsets, steady)
-            run.error += 1e-15 * float(np.abs(steady) @ elements.shares)
+            run.integrals += np.outer(times, steady)
+            run.error += 1e-15 * float(np.abs(steady) @ shares)
             flux += operator.exits @ steady
-        else:
-            system = self._system(operator, 0, growth)
-            run = march(system, density * elements.shares, offsets, tol, np.ones(density.size), integrals=leaks)
-            run.values /= elements.shares
-            run.integrals = None if run.integrals is None else run.integrals / elements.shares
+        else:  # the masses at the nodes are stepped, since a density may be unbounded
+            per_mass = 1 / shares[elements.dofs][:, None]
+            mass = None if elements.lumped else elements.matrix(elements.mass_blocks * per_mass)
+            system = System(elements.matrix(operator.blocks * per_mass), mass, load)
+            run = march(system, density * shares, times, tol, np.ones(density.size), integrals=leaks)
+            run.values /= shares
+            run.integrals = None if run.integrals is None else run.integrals / shares
             flux = run.values @ operator.exits.T
-        left = np.zeros((offsets.size, flux.shape[1] + elements.size))
+        left = np.zeros((times.size, flux.shape[1] + elements.size))
         if run.integrals is not None:
-            left = np.hstack([run.integrals @ operator.exits.T, (operator.deposition @ run.integrals.T).T])
+            left[:] = [operator.losses(each) for each in run.integrals]
         return Course(run.values, run.values @ elements.weights, left, flux, run.error)
 
-    def _changing(self, density: np.ndarray, begin: float, offsets: np.ndarray, tol: float, growth: float) -> Course:
-        """The rates of loss change with time too, so the losses are integrated as further unknowns."""
+    def _changing(
+        self,
+        at: Callable[[float], Equation],
+        density: np.ndarray,
+        t: float,
+        times: np.ndarray,
+        tol: float,
+        growth: float,
+    ) -> Course:
         elements, count = self.elements, len(self.problem.exits)
-        rows = np.append(np.arange(count), count + self.first.outlets)
-        size = elements.size + rows.size
-        whole_mass = None
-        if not elements.lumped:
-            whole_mass = block_diag([self._mass, eye_array(rows.size)], format="csr")
-
-        def system(offset: float) -> System:
-            operator = self._operator(begin + offset)
-            matrix, mass, load = self._system(operator, begin + offset, growth)
-            if not count:
-                return System(matrix, mass, load)
-            whole = vstack([matrix, -self._per_mass(_losses(operator)[rows])], format="csr")
-            whole.resize(size, size)
-            return System(whole, whole_mass, None if load is None else np.pad(load, (0, rows.size)))
-
-        stops = np.array(jumps_in_time(self.problem, begin + offsets[-1])) - begin
-        run = march(system, np.pad(density * elements.shares, (0, rows.size)), offsets, tol, np.ones(size), stops)
-        values, left = run.values[:, : elements.size] / elements.shares, np.zeros((offsets.size, count + elements.size))
-        left[:, rows] = run.values[:, elements.size :]
-        flux = np.zeros((offsets.size, count))
-        for index in range(offsets.size if count else 0):
-            flux[index] = self._operator((begin + offsets[index]) * (1 - 1e-13)).exits @ values[index]
-        return Course(values, values @ elements.weights, left, flux, run.error)
+        stepper = Stepper(elements, times[-1] - t, tol, growth)
+        masses, gone, error = density * elements.shares, np.zeros(count + elements.size), 0.0
+        values, left = np.tile(masses, (times.size, 1)), np.zeros((times.size, gone.size))
+        while t < times[-1]:
+            done = np.searchsorted(times, t, side="right")
+            step, losses = stepper.advance(at, t, masses, times[-1], times[done], tol)
+            rows = slice(done, np.searchsorted(times, step.end, side="right"))
+            passed = np.append(times[rows], step.end)
+            lost = gone + step.weights(passed) @ losses
+            values[rows], left[rows] = step.values(passed)[:-1], lost[:-1]
+            t, masses, gone, error = step.end, step.stages[-1], lost[-1], error + step.error
+        values, flux = values / elements.shares, np.zeros((times.size, count))
+        for index in range(times.size if count else 0):
+            flux[index] = at(times[index]).operator.exits @ values[index]
+        return Course(values, values @ elements.weights, left, flux, error)
 
     def _conditioned(self, density: np.ndarray, times: np.ndarray, tol: float) -> Course:
         """Go in stages, each short enough for the error to stay small beside the mass that is left."""
@@ -148,7 +158,3 @@ class Flow:
             t, density, level, gone, hazard = t + offsets[good - 1], values[-1], levels[-1], left[-1], flux[-1].sum()
             span = offsets[good - 1] * float(np.clip(5 / max(abs(np.log(masses[good - 1])), 1e-3), 1, 8))
         raise FloatingPointError("survival falls too fast to follow the conditional law")
-
-
-def _losses(operator: Operator) -> csr_array:
-    return csr_array(vstack([csr_array(operator.exits), operator.deposition], format="csr"))

@@ -14,118 +14,22 @@ should. No unknown is ever removed, and what leaves by each side is exactly what
 Everything is computed in reference coordinates, which makes the penalty and the Peclet numbers right for thin cells.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import chain
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
 
 from ...models.errors import ModelError
 from ...models.expressions import Expression
 from ..continuum.problem import KILLING, Problem
-from .elements import Cells, Elements, Function
+from .elements import Charted, Elements
+from .operator import Operator, Outflow, Term
 from .reference import Face
+from .switches import jumpy
 
-_BLOCK = 60_000  # entries of the work arrays for one batch of cells, which then stay in the cache
 _LAYER = 2.0  # the thinnest layer at a wall, in units of the cell over the degree squared
 _UPWIND = 0.5  # the artificial diffusivity, in units of drift times node spacing
-
-
-@dataclass(frozen=True, eq=False)
-class Outflow:
-    """Quadrature points through which probability leaves: p leaves at the rate rates[cell, :, point] . p[cell]."""
-
-    cells: Cells
-    points: np.ndarray  # (d, m, q)
-    shapes: np.ndarray  # (b, q)
-    rates: np.ndarray  # (m, b, q)
-
-    @property
-    def touched(self) -> np.ndarray:
-        """Which shape functions are not zero at these points."""
-        return np.abs(self.shapes).max(axis=1) > 1e-12
-
-    @property
-    def blocks(self) -> np.ndarray:
-        return self.shapes @ self.rates.transpose(0, 2, 1)
-
-
-@dataclass(eq=False)
-class Operator:
-    """The matrix A at one time, with its outflows by exit."""
-
-    elements: Elements
-    blocks: np.ndarray  # (m, b, b)
-    outflows: dict[str, list[Outflow]] = field(default_factory=dict)
-    pinned: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # unknowns at which the density vanishes
-    ends: dict[str, list[np.ndarray]] = field(default_factory=dict)  # unknowns from which an exit is taken at once
-
-    # On an interval, the exact change in the logarithm of the zero-flux density across cells too steep to resolve.
-    rises: np.ndarray | None = None
-
-    def reached_on(self, names: Iterable[str]) -> np.ndarray:
-        """Return the unknowns on those exits at which the backward solution takes its boundary value."""
-        return np.unique(
-            np.concatenate([np.empty(0, int), *(part for name in names for part in self.ends.get(name, ()))])
-        )
-
-    @cached_property
-    def reached(self) -> np.ndarray:
-        return self.reached_on(self.ends)
-
-    @cached_property
-    def matrix(self) -> csr_array:
-        return self.elements.matrix(self.blocks)
-
-    @cached_property
-    def diagonal(self) -> np.ndarray:
-        """The size of the matrix's diagonal: the rate at which each unknown trades mass with the others."""
-        return np.abs(self.elements.vector(np.einsum("mii->mi", self.blocks)))
-
-    @cached_property
-    def exits(self) -> np.ndarray:
-        """The rows (k, n) that give the flux through each exit. They sum to the column sums of A, without rounding."""
-        return np.reshape([self.load(name) for name in self.outflows], (len(self.outflows), self.elements.size))
-
-    def load(self, name: str, value: Function | None = None) -> np.ndarray:
-        """Return the load of the backward problem that takes this value, or else 1, on an exit."""
-        total = np.zeros(self.elements.size)
-        for part in self.outflows[name]:
-            rates = part.rates if value is None else part.rates * value(part.points)[:, None]
-            total += self.elements.vector(rates.sum(axis=2), part.cells)
-        return total
-
-    @cached_property
-    def deposition(self) -> csr_array:
-        """The matrix that takes a density to the rate at which mass leaves, at each node."""
-        size = self.elements.size
-        total = csr_array((size, size))
-        for part in chain(*self.outflows.values()):
-            dofs = self.elements.dofs[part.cells]
-            rows, columns = np.broadcast_arrays(dofs[:, part.touched, None], dofs[:, None])
-            entries = part.blocks[:, part.touched].ravel()
-            total += coo_array((entries, (rows.ravel(), columns.ravel())), shape=(size, size))
-        return total
-
-    @property
-    def outlets(self) -> np.ndarray:
-        """The nodes at which mass can leave."""
-        found = (self.elements.dofs[part.cells][:, part.touched].ravel() for part in chain(*self.outflows.values()))
-        return np.unique(np.concatenate([np.empty(0, int), *found]))
-
-    def interplay(self, density: np.ndarray, value: np.ndarray) -> np.ndarray:
-        """Return the likely error (directions, m) of value . A density, which is a product of their two errors."""
-        elements = self.elements
-        degree = max(elements.reference.degree - 2, 0)
-        first, second = (elements.tails(each[elements.dofs], degree) for each in (density, value))
-        errors = first * second.sum(axis=0) + second * first.sum(axis=0)
-        return errors * np.abs(np.einsum("mii->mi", self.blocks)).sum(axis=1) * ~elements.slivers
-
-    def add_outflow(self, name: str, part: Outflow) -> None:
-        self.outflows.setdefault(name, []).append(part)
-        self.blocks[part.cells] += part.blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,24 +53,32 @@ class Trace:
 def assemble(problem: Problem, elements: Elements, t: float = 0.0) -> Operator:
     """Return the forward operator at time t."""
     points, inverse, measure = elements.geometry
-    diffusivity, velocity = _transport(problem, points, inverse, t)
+    # Noise that vanishes like x^a has w . n = 0 or inf on a side unless a = 1. Just inside, it is a true rate.
+    insets = (0.0, 0.1 / elements.reference.degree**2)
+    sites = [(name, *site) for name in problem.exits for site in elements.sites(name, insets)]
+    inner, *outer = _sampled(problem, [points, *(site[3][0] for site in sites)], t)
+    coefficients, (covariance, velocity) = problem.coefficients, inner
+    if len(points) == 2 and jumpy(*coefficients.drift):
+        velocity = elements.averaged(partial(coefficients.drift_at, t=t)) - coefficients.divergence_at(points, t) / 2
+    diffusivity, velocity = _in_reference(inverse, covariance, velocity)
     require_finite(diffusivity.sum(axis=(0, 1)) + velocity.sum(axis=0), points, "drift or covariance", problem)
     _widen_layers(problem, elements, diffusivity, velocity)
-    blocks = _galerkin(elements, diffusivity * measure, velocity * measure)
-    _stabilise(blocks, elements, diffusivity, velocity)
-    operator = Operator(elements, blocks, {name: [] for name in problem.exits})
-    for name in problem.exits:
-        if name == KILLING:
-            shapes = elements.reference.cell.shapes
-            rate = problem.coefficients.killing_at(points, t) * measure
-            operator.add_outflow(name, Outflow(slice(None), points, shapes, rate[:, None] * shapes))
-            continue
-        rate = problem.sides[name].rate
-        for trace in traces(problem, elements, name, t):
-            if problem.sides[name].kind == "absorbing":
-                _absorb(operator, name, trace, problem, t)
-            else:
-                operator.add_outflow(name, trace.outflow(rate.at(problem.variables, trace.points, t) * trace.length))
+    rule = elements.reference.cell
+    factors = np.concatenate([diffusivity, -velocity[:, None]], axis=1) * measure
+    galerkin = Term(slice(None), rule.slopes, factors, rule.jet)
+    terms = [galerkin, *_stabilisers(elements, diffusivity, velocity)]
+    operator = Operator(elements, terms, {name: [] for name in problem.exits})
+    if KILLING in problem.exits:
+        killing = partial(coefficients.killing_at, t=t)
+        rate = (elements.averaged(killing) if jumpy(coefficients.killing) else killing(points)) * measure
+        operator.add_outflow(KILLING, Outflow(slice(None), points, rule.shapes, rate[:, None] * rule.shapes))
+    found = [_trace(*site[1:], *values) for site, values in zip(sites, outer, strict=True)]
+    for (name, *_), trace, inside in zip(sites[::2], found[::2], found[1::2], strict=True):
+        given = problem.sides[name].rate
+        if problem.sides[name].kind == "absorbing" or given is None:
+            _absorb(operator, name, trace, inside.speed, problem)
+        else:
+            operator.add_outflow(name, trace.outflow(given.at(problem.variables, trace.points, t) * trace.length))
     return operator
 
 
@@ -176,14 +88,21 @@ def source_load(
     """Return the integrals of an expression against the shape functions."""
     if source.constant is not None:
         return source.constant * elements.weights
-    parts = elements.integrals(lambda x: require_finite(source.at(problem.variables, x, t), x, what, problem))
-    return elements.vector(parts)
+
+    def values(x: np.ndarray) -> np.ndarray:
+        return source.at(problem.variables, x, t)
+
+    points, _, measure = elements.geometry
+    if len(points) == 2 and jumpy(source):
+        found = require_finite(elements.averaged(values), points, what, problem)
+        return elements.vector((found * measure) @ elements.reference.cell.shapes.T)
+    return elements.vector(elements.integrals(lambda x: require_finite(values(x), x, what, problem)))
 
 
 def traces(problem: Problem, elements: Elements, name: str, t: float) -> Iterator[Trace]:
     """Yield the coefficients along a named side."""
-    for face, cells in elements.sides.get(name, ()):
-        yield _trace(problem, elements, face, cells, t)
+    for face, cells, charted in elements.sites(name, (0.0,)):
+        yield _trace(face, cells, charted, *_sampled(problem, [charted[0]], t)[0])
 
 
 def require_finite(values: np.ndarray, points: np.ndarray, what: str, problem: Problem) -> np.ndarray:
@@ -195,35 +114,21 @@ def require_finite(values: np.ndarray, points: np.ndarray, what: str, problem: P
     return values
 
 
-def _transport(problem: Problem, points: np.ndarray, inverse: np.ndarray, t: float) -> tuple[np.ndarray, np.ndarray]:
+def _sampled(problem: Problem, sets: list[np.ndarray], t: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return B and w at several sets of points (d, m, q). On small meshes one evaluation costs the same for all."""
+    coefficients, d = problem.coefficients, len(problem.variables)
+    points, ends = np.hstack([each.reshape(d, -1) for each in sets]), np.cumsum([each[0].size for each in sets])
+    with np.errstate(invalid="ignore", over="ignore"):  # a coefficient may be singular on the boundary itself
+        velocity = coefficients.drift_at(points, t) - coefficients.divergence_at(points, t) / 2
+        covariance = coefficients.covariance_at(points, t)
+    parts = [(slice(end - each[0].size, end), each.shape) for each, end in zip(sets, ends, strict=True)]
+    return [(covariance[..., part].reshape(d, *shape), velocity[:, part].reshape(shape)) for part, shape in parts]
+
+
+def _in_reference(inverse: np.ndarray, covariance: np.ndarray, velocity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return D (d, d, m, q) and w (d, m, q) in reference coordinates."""
-    coefficients = problem.coefficients
-    velocity = coefficients.drift_at(points, t) - coefficients.divergence_at(points, t) / 2
-    half = (inverse[:, :, None] * coefficients.covariance_at(points, t)).sum(axis=1)
+    half = (inverse[:, :, None] * covariance).sum(axis=1)
     return (half[:, None] * inverse).sum(axis=2) / 2, (inverse * velocity).sum(axis=1)
-
-
-def _galerkin(elements: Elements, diffusivity: np.ndarray, velocity: np.ndarray) -> np.ndarray:
-    """Return the blocks of (D grad p - w p) . grad v."""
-    rule = elements.reference.cell
-    return _against_gradients(
-        rule.slopes, np.concatenate([diffusivity, -velocity[:, None]], axis=1), np.vstack([rule.slopes, [rule.shapes]])
-    )
-
-
-def _against_gradients(tests: np.ndarray, factors: np.ndarray, trials: np.ndarray) -> np.ndarray:
-    """Return the sums over i, j and q of tests[i, a, q] factors[i, j, m, q] trials[j, b, q], as (m, a, b)."""
-    dimension, size, count = tests.shape
-    cells = factors.shape[2]
-    blocks = np.empty((cells, size, size))
-    left = tests.transpose(1, 2, 0).reshape(size, -1)
-    right = np.ascontiguousarray(trials.transpose(2, 0, 1))
-    step = max(1, _BLOCK // tests.size)
-    for first in range(0, cells, step):
-        batch = factors[:, :, first : first + step].transpose(3, 0, 2, 1).reshape(count, -1, len(trials))
-        product = left @ (batch @ right).reshape(count * dimension, -1)
-        blocks[first : first + step] = product.reshape(size, -1, size).transpose(1, 0, 2)
-    return blocks
 
 
 def _widen_layers(problem: Problem, elements: Elements, diffusivity: np.ndarray, velocity: np.ndarray) -> None:
@@ -244,7 +149,7 @@ def _widen_layers(problem: Problem, elements: Elements, diffusivity: np.ndarray,
                 diffusivity[:, :, cells] += shape * np.maximum(lack, 0)
 
 
-def _stabilise(blocks: np.ndarray, elements: Elements, diffusivity: np.ndarray, velocity: np.ndarray) -> None:
+def _stabilisers(elements: Elements, diffusivity: np.ndarray, velocity: np.ndarray) -> Iterator[Term]:
     """Damp the modes of highest degree along the streamlines, wherever the noise is too weak to do it.
 
     The term leaves constants alone, so mass is kept. It vanishes once the cells are small enough.
@@ -256,13 +161,13 @@ def _stabilise(blocks: np.ndarray, elements: Elements, diffusivity: np.ndarray, 
     cells = np.flatnonzero((lack > 0).any(axis=1))
     if cells.size:
         added = streamline[:, :, cells] * (np.maximum(lack[cells], 0) * elements.geometry[2][cells])
-        blocks[cells] += _against_gradients(elements.reference.top_slopes, added, elements.reference.top_slopes)
+        yield Term(cells, elements.reference.top_slopes, added, elements.reference.top_slopes)
 
 
-def _trace(problem: Problem, elements: Elements, face: Face, cells: np.ndarray, t: float, inset: float = 0.0) -> Trace:
-    points, inverse, ratio = elements.chart(face.rule.points - inset * face.normal[:, None], cells)
-    with np.errstate(invalid="ignore", over="ignore"):  # a coefficient may be singular on the boundary itself
-        diffusivity, velocity = _transport(problem, points, inverse, t)
+def _trace(face: Face, cells: np.ndarray, charted: Charted, covariance: np.ndarray, velocity: np.ndarray) -> Trace:
+    points, inverse, ratio = charted
+    with np.errstate(invalid="ignore", over="ignore"):
+        diffusivity, velocity = _in_reference(inverse, covariance, velocity)
         weight = ratio * face.rule.weights
         flow = np.einsum("i,ijmq->jmq", face.normal, diffusivity) * weight
         noise = np.maximum(np.einsum("j,jmq->mq", face.normal, flow), 0)
@@ -272,19 +177,17 @@ def _trace(problem: Problem, elements: Elements, face: Face, cells: np.ndarray, 
     return Trace(face, cells, points, stretch * weight, conormal, noise, noise / stretch, speed)
 
 
-def _absorb(operator: Operator, name: str, trace: Trace, problem: Problem, t: float) -> None:
-    """Add Nitsche's terms for one face."""
+def _absorb(operator: Operator, name: str, trace: Trace, inside: np.ndarray, problem: Problem) -> None:
+    """Add Nitsche's terms for one face. `inside` is the speed a little way in from it."""
     elements, shapes = operator.elements, trace.face.rule.shapes
     speed = trace.speed
     if problem.sides[name].degenerate or not np.isfinite(speed).all():
-        # Noise that vanishes like x^a has w . n = 0 or inf on the side unless a = 1. Just inside, it is a true rate.
-        inside = _trace(problem, elements, trace.face, trace.cells, t, inset=0.1 / elements.reference.degree**2).speed
         speed = np.where(np.isfinite(speed) & (speed > 0.01 * inside), speed, inside)
     penalty = elements.reference.penalty * trace.noise
     rates = (penalty + np.maximum(speed, 0))[:, None] * shapes - trace.conormal
     require_finite(rates.sum(axis=1), trace.points, "covariance", problem)
     operator.add_outflow(name, Outflow(trace.cells, trace.points, shapes, rates))
-    operator.blocks[trace.cells] -= trace.conormal @ shapes.T
+    operator.patches.append((trace.cells, -trace.conormal, shapes))
     diffusive = (penalty > 10 * np.abs(speed)).all(axis=1)
     dofs = elements.dofs[trace.cells][:, trace.face.nodes]
     if not problem.sides[name].degenerate:

@@ -14,24 +14,25 @@ from .factors import project
 from .flow import Flow, varying
 from .marching import probe_times
 from .meshing import first_mesh
-from .starts import non_negative, quadrature_errors, spike, start_load
+from .starts import non_negative, quadrature_errors, softened_load, softening, spike
 from .switches import smoothed
 
-_TIME_SHARE = 0.1  # of the tolerance
+_TIME_SHARE = (0.1, 0.5)  # of the tolerance; more where the equation changes, as those steps are dear
 
 
 @smoothed
 def forward(problem: Problem, times: np.ndarray) -> Evolution:
     """Return the density, and what has left by each exit, at the sorted times."""
-    return adapt(problem, first_mesh(problem, times), partial(_solve, problem, times), 8 if varying(problem) else 1.5)
+    solve = partial(_solve, problem, times, softening(problem, times[np.argmax(times > 0)]))
+    return adapt(problem, first_mesh(problem, times), solve, 8 if varying(problem) else 1.5)
 
 
-def _solve(problem: Problem, times: np.ndarray, elements: Elements) -> Trial[Evolution]:
+def _solve(problem: Problem, times: np.ndarray, along: np.ndarray | None, elements: Elements) -> Trial[Evolution]:
     require_memory(56.0 * times.size * elements.size, problem.memory, "the density", "Ask for fewer times.")
     flow, start, later = Flow(problem, elements), problem.start, times > 0
-    origin = project(elements, start_load(start, elements))
+    origin = project(elements, softened_load(problem, elements, along))
     # On a given grid the error in time must stay below that in space, which may be far below the tolerance.
-    tol = _TIME_SHARE * problem.tol if problem.grid is None else min(_TIME_SHARE * problem.tol, 1e-9)
+    tol = min(_TIME_SHARE[varying(problem)] * problem.tol, np.inf if problem.grid is None else 1e-9)
     densities, survival, left, flux, error = flow.course(origin, times, tol)
     absorbed, deposit = np.split(left, [len(problem.exits)], axis=1)
     # A flux is judged by the mass that its error would move: in the time so far, or in the width of its peak.

@@ -10,8 +10,9 @@ from . import logs
 from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
-from .forms import Operator, assemble, source_load
+from .forms import assemble, source_load
 from .meshing import steady_mesh
+from .operator import Operator
 from .rarity import blame, fit
 from .renewal import Renewal
 from .starts import non_negative

@@ -12,7 +12,7 @@ from ..stepping.krylov import Krylov, Resolvent
 from ..stepping.schedule import reached, share
 from . import logs
 from .factors import Factors, factorise
-from .forms import Operator
+from .operator import Operator
 from .renewal import Renewal
 
 _EPSILON = float(np.finfo(float).eps)
@@ -36,6 +36,17 @@ def march(
         if isinstance(error.__cause__, FloatingPointError):
             raise error.__cause__ from None
         raise
+
+
+class _Krylov(Krylov):
+    """Leaps with shifts that suit drift. Too large a shift costs a few solves, and too small a one the whole leap."""
+
+    boost = 1.5  # over the shift that suits pure diffusion
+
+    def use_shift(self, shift: float) -> None:
+        if not 0.5 < self.shift / (self.boost * shift) < 4:
+            self.shift = self.boost * shift
+            self.resolvent = self.factorise(self.shift)
 
 
 class Decay:
@@ -64,7 +75,9 @@ class Decay:
         """Return the solution, and its flux (T, k) by each exit."""
         unit, elements = self._unit, self.operator.elements
         probes = None if self.backward else (self.operator.exits / unit).T
-        krylov = Krylov(self._resolvent, weights / unit, probes, integrals and not self.lasting)
+        krylov = _Krylov(self._resolvent, weights / unit, probes, integrals and not self.lasting)
+        if elements.reference.dimension == 2 and len(self.operator.terms) > 1:  # drift dominates somewhere
+            krylov.boost = 4.0
         t, state, taken, area = 0.0, start * unit, 0, np.zeros(start.size)
         run = Trajectory(np.tile(state, (times.size, 1)), None, 0.0)
         flux, areas = np.tile(state @ krylov.probes, (times.size, 1)), np.zeros(run.values.shape)

@@ -10,7 +10,7 @@ from ...models.domains import Box
 from ...models.errors import ModelError
 from ...models.expressions import ZERO, Expression, symbol
 from ...models.expressions.tree import call
-from ..continuum.flows import wells
+from ..continuum.flows import Bounds, track, wells
 from ..continuum.problem import KILLING, Density, Problem
 from .elements import Mesh
 from .rarity import barrier, climbs
@@ -20,6 +20,7 @@ from .tensor_mesh import Line, TensorMesh
 _CELLS = (14, 4)  # along each axis, in one and in two dimensions
 _CLIMB = 3.0  # in the logarithm of a solution, across one cell
 _HOPELESS = 500.0  # the guessed logarithm of a mean time in the plane
+_MOST_FOR_ROUTE = 30_000  # unknowns
 _MOST_CELLS = (25_000, 1_500)  # that are spent on climbs, in a steady problem and in time
 
 
@@ -38,13 +39,16 @@ def first_mesh(problem: Problem, times: np.ndarray | None = None, data: Sequence
 
         if any(side.kind == "periodic" for side in problem.sides.values()):
             raise ModelError("Periodic sides need a whole rectangle. Remove the constraints, or change those sides.")
-        mesh = triangulate(problem)
+        mesh = triangulate(problem, times is None)
         if problem.grid is not None:
             return mesh
     for feature in chain(*(narrow_features(problem, each) for each in data)):
         mesh = mesh.focused(*feature)
     if (peak := _peak(problem, times)) is not None:
         mesh = mesh.focused(*peak)
+        if times is not None and (route := _route(problem, peak, times[-1])) is not None:
+            along = mesh.focused(*route)
+            mesh = along if along.unknowns(8) < _MOST_FOR_ROUTE else mesh
     if not isinstance(problem.start, Density):
         return mesh
     # A start that is not itself shown need only be integrated well, which takes far fewer cells.
@@ -111,7 +115,7 @@ def _guessed_line(problem: Problem, axis: int, times: np.ndarray | None, data: l
     return probe.divided(np.maximum(wanted, base))
 
 
-def _peak(problem: Problem, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
+def _peak(problem: Problem, times: np.ndarray | None) -> Bounds | None:
     """Return the box around the start that the first cells must be small enough to see."""
     start = problem.start
     if isinstance(start, Density):
@@ -123,6 +127,32 @@ def _peak(problem: Problem, times: np.ndarray | None) -> tuple[np.ndarray, np.nd
     reach = 5 * np.sqrt(t * np.diagonal(problem.coefficients.covariance_at(start)))
     reach = np.where(reach > 0, reach, np.inf)
     return start - reach, start + reach
+
+
+def _route(problem: Problem, peak: Bounds, horizon: float) -> Bounds | None:
+    """Return boxes (d, k) along the way that the peak travels, where coarse trials would cost more than finding it."""
+    start = problem.start
+    first = start.support if isinstance(start, Density) else (start, start)
+    width = (peak[1] - peak[0]) / 10
+    travel = horizon * np.abs(problem.coefficients.drift_at(np.mean(first, axis=0))) / width
+    if not horizon > 0 or not (
+        problem.time_dependent or np.isinf(width).any() or travel.max() > (300 if width.size == 1 else 20)
+    ):
+        return None
+    steps = list(track(problem, first, horizon, 5.0))
+    if len(steps) < 2:
+        return None
+    means, spreads = np.moveaxis(steps, 0, -1)
+    spreads = np.maximum(spreads, np.minimum(width, spreads.max(axis=1))[:, None])
+    if not (spreads > 0).all():
+        return None
+    covered = np.append(0, np.cumsum((np.abs(np.diff(means)) / spreads[:, 1:]).max(axis=0) + 0.02))
+    marks = np.linspace(0, covered[-1], int(min(covered[-1] + 2, 600)))
+    means, spreads = (np.array([np.interp(marks, covered, row) for row in each]) for each in (means, spreads))
+    means = np.clip(means.T, *problem.domain.bounds).T
+    # A peak that goes far gathers error all the way, and one with no noise in some direction is thin and tilted.
+    reach = spreads * (2 if np.isinf(width).any() else 4 if covered[-1] > 20 else 5)
+    return means - reach, means + reach
 
 
 def _fitted(problem: Problem, start: Density, mesh: Mesh, tol: float) -> Mesh:

@@ -14,7 +14,7 @@ from .triangle_mesh import TriangleMesh
 _ACROSS = 4  # cells across the domain, when the solver chooses
 
 
-def triangulate(problem: Problem) -> TriangleMesh:
+def triangulate(problem: Problem, steady: bool) -> TriangleMesh:
     """Return a mesh with about `grid` cells across the domain. Doubling the grid splits each triangle into four."""
     domain, grid = problem.domain, problem.grid
     if grid is not None and any(np.ndim(each) for each in grid):
@@ -37,7 +37,8 @@ def triangulate(problem: Problem) -> TriangleMesh:
     degenerate = [
         name for name in triangulation.edges if problem.sides[name].degenerate and triangulation.circle is None
     ]
-    return TriangleMesh.of(triangulation, degenerate, 0 if grid is not None else 1)
+    # In time, the mass may never come near a side, so its layers are left to refinement.
+    return TriangleMesh.of(triangulation, degenerate, int(steady and grid is None))
 
 
 def _outline(box: Box) -> tuple[np.ndarray, list[str]]:

@@ -31,7 +31,7 @@ def _solve(problem: Problem, moments: int, wells: list[np.ndarray], elements: El
     wanted = np.array([name in problem.targets for name in problem.exits], bool)
     won, lost = (operator.reached_on(np.array(problem.exits)[mask]) for mask in (wanted, ~wanted))
     conditional = problem.conditional and not wanted.all()
-    near = elements.near(np.intersect1d(won, lost)) if conditional or not moments else None
+    near = elements.unjudged(np.intersect1d(won, lost) if conditional or not moments else won[:0], problem.shown)
     start = start_load(problem.start, elements)
     ended = bool(np.isin(np.flatnonzero(start), operator.reached).all())
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..continuum.problem import KILLING, Problem
 from .elements import Elements
-from .forms import Operator
+from .operator import Operator
 from .renewal import Renewal
 
 _DEPTH = 40.0  # a density this far below its peak, in natural logarithms, no longer counts
@@ -45,7 +45,7 @@ def fit(problem: Problem, operator: Operator) -> Operator:
 
 
 def _slopes(problem: Problem, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Return the rise of the potential on each interval, its size where it matters, and whether fitting is called for."""
+    """Return the rise of the potential on each interval, its size where it matters, and whether to fit."""
     coefficients, middles = problem.coefficients, (edges[None, :-1] + edges[1:]) / 2
     noise = np.maximum(coefficients.covariance_at(middles)[0, 0], 1e-100)
     # The potential of the backward equation. What the density has besides, 1 / noise, is never exponential.

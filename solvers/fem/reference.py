@@ -19,6 +19,11 @@ class Rule:
     shapes: np.ndarray
     slopes: np.ndarray
 
+    @cached_property
+    def jet(self) -> np.ndarray:
+        """The gradients and then the values, (d + 1, b, q)."""
+        return np.vstack([self.slopes, [self.shapes]])
+
 
 @dataclass(frozen=True, eq=False)
 class Face:
@@ -58,6 +63,11 @@ class Reference(ABC):
         return np.flatnonzero(np.isin(self.nodes, (0, 1)).all(axis=0))
 
     @cached_property
+    def mass(self) -> np.ndarray:
+        """The mass matrix of a straight cell of volume 1."""
+        return (self.cell.weights / self.cell.weights.sum() * self.cell.shapes) @ self.cell.shapes.T
+
+    @cached_property
     def rim(self) -> np.ndarray:
         """The nodes that a cell shares with its neighbours."""
         return np.unique(np.concatenate([face.nodes for face in self.faces]))
@@ -66,6 +76,16 @@ class Reference(ABC):
     def inside(self) -> np.ndarray:
         """The other nodes."""
         return np.setdiff1d(np.arange(self.nodes.shape[1]), self.rim)
+
+    @cached_property
+    def dense(self) -> tuple[np.ndarray, np.ndarray]:
+        """Many points (2, n) in a plane cell, and the matrix (n, q) from values there to the best polynomial's."""
+        points, weights = gauss(5 * self.degree + 10)
+        points, weights = _product([points] * 2), _product([weights] * 2).prod(axis=0)
+        if len(self.faces) == 3:
+            points, weights = np.array([points[0], points[1] * (1 - points[0])]), weights * (1 - points[0])
+        shapes = self.shapes(points)
+        return points, np.linalg.solve((shapes * weights) @ shapes.T, shapes * weights).T @ self.cell.shapes
 
     @cached_property
     def top_slopes(self) -> np.ndarray:
@@ -147,6 +167,7 @@ class Triangle(Reference):
 
         self.dimension, self.degree, self.penalty = 2, degree, 4.0 * (degree + 1) ** 2
         self.nodes = element.nodes(degree)
+        self._tails: dict[int, np.ndarray] = {}
         points, weights = get_quadrature_tri(min(2 * degree + 2, 19))
         self.cell = self._rule(points, weights)
         quarters = element.nodes(2)[:, element.subtriangles(2).T] @ element.shapes(1, points)
@@ -166,9 +187,11 @@ class Triangle(Reference):
         return element.slopes(self.degree, points)
 
     def tails(self, degree: int) -> np.ndarray:
-        root = np.sqrt(self.cell.weights)
-        fit = (self.cell.shapes * root) @ np.linalg.pinv(element.shapes(degree, self.cell.points) * root)
-        return (np.eye(len(fit)) - fit @ element.shapes(degree, self.nodes))[None]
+        if degree not in self._tails:
+            root = np.sqrt(self.cell.weights)
+            fit = (self.cell.shapes * root) @ np.linalg.pinv(element.shapes(degree, self.cell.points) * root)
+            self._tails[degree] = (np.eye(len(fit)) - fit @ element.shapes(degree, self.nodes))[None]
+        return self._tails[degree]
 
 
 cube = cache(Cube)

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import logs
 from .factors import factorise
-from .forms import Operator
+from .operator import Operator
 
 _MOST_WELLS = 24
 _MOST_JUMPS = 1e9  # before an anchor or an exit is reached; each one loses a rounding error's worth of mass

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...models.errors import ModelError
-from ..continuum.problem import Density
+from ..continuum.flows import track
+from ..continuum.problem import Density, Problem
 from .elements import Elements
 
 
@@ -17,6 +18,40 @@ def start_load(start: np.ndarray | Density | None, elements: Elements) -> np.nda
     if not load.any():
         raise ModelError("The starting density is too narrow for this grid. Give more cells, or start from a point.")
     return load / load.sum()
+
+
+def softening(problem: Problem, t: float) -> np.ndarray | None:
+    """Return the direction in which a point start meets no noise, as long as the spread that it has gained by time t."""
+    point = problem.start
+    if not isinstance(point, np.ndarray) or point.size == 1 or not t > 0:
+        return None
+    covariance = problem.coefficients.covariance_at(point)
+    if np.linalg.det(covariance) > 1e-3 * covariance.diagonal().prod() or not covariance.any():
+        return None
+    *_, (_, spread) = (None, np.zeros(2)), *track(problem, (point, point), t, 1.0)
+    if not spread.all():
+        return None
+    return spread * np.linalg.eigh(covariance / np.outer(spread, spread))[1][:, 0]
+
+
+def softened_load(problem: Problem, elements: Elements, along: np.ndarray | None) -> np.ndarray:
+    """Return the start's load, with a point mass spread along a direction in which nothing would damp its ripples.
+
+    The first seven moments of the kernel vanish. Its width depends on the degree, so the error estimate sees it.
+    """
+    point, degree = problem.start, elements.reference.degree
+    if along is None or not isinstance(point, np.ndarray) or degree < 4:
+        return start_load(point, elements)
+    cell = np.ptp(elements.nodes[:, elements.dofs[elements.find(point)[0]]], axis=1)
+    width = min(4.2 * problem.tol**0.125, 6 / np.abs(along / cell).max())
+    places = np.linspace(-7, 7, 141)
+    kernel = np.exp(-(places**2) / 2) * np.polyval([-1, 21, -105, 105], places**2)
+    for part in 0.5 ** np.arange(4):
+        line = np.outer(part * width * along, places)
+        if problem.domain.contains(point[:, None] + line / 4).all():
+            loads = (elements.point_load(each) for each in point + line.T / degree)
+            return sum(map(np.multiply, kernel / kernel.sum(), loads), np.zeros(elements.size))
+    return start_load(point, elements)
 
 
 def quadrature_errors(start: Density, elements: Elements) -> np.ndarray:

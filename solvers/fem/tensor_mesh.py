@@ -51,20 +51,20 @@ class Line:
                 edges = np.union1d(edges[~crowding], kept)
         return replace(self, edges=edges, kept=kept)
 
-    def focused(self, lower: float, upper: float, cells: float) -> "Line":
-        """Return the line with that many cells between two places, and cells that grow steadily away from them."""
-        line = self
-        lower, upper = max(lower, self.edges[0]), min(upper, self.edges[-1])
-        width = max((upper - lower) / cells, 1e-9 * (self.edges[-1] - self.edges[0]))
-        if width < np.diff(self.edges).max():
-            steps = width * 1.5 ** np.arange(60)
-            probes = np.concatenate([lower - steps, [lower, upper], upper + steps])
-            edges = np.union1d(self.edges, probes[(probes > self.edges[0]) & (probes < self.edges[-1])])
-            middles = (edges[1:] + edges[:-1]) / 2
-            wanted = width + 0.7 * np.maximum(np.maximum(lower - middles, middles - upper), 0)
-            present = np.diff(self.edges)[np.searchsorted(self.edges, edges[1:]) - 1]
-            line = replace(self, edges=edges).divided(np.diff(edges) / np.minimum(wanted, present))
-        return line
+    def focused(self, lower: np.ndarray, upper: np.ndarray, cells: float) -> "Line":
+        """Return the line with that many cells in each of some intervals, and cells that grow away from them."""
+        first, last = self.edges[[0, -1]]
+        lower, upper = np.maximum(lower, first)[:, None], np.minimum(upper, last)[:, None]
+        widths = np.maximum((upper - lower) / cells, 1e-9 * (last - first))
+        if not widths.min() < np.diff(self.edges).max():
+            return self
+        steps = widths.min() * 1.5 ** np.arange(60)
+        probes = np.concatenate([lower.min() - steps, lower[:, 0], upper[:, 0], upper.max() + steps])
+        edges = np.union1d(self.edges, probes[(probes > first) & (probes < last)])
+        middles = (edges[1:] + edges[:-1]) / 2
+        wanted = (widths + 0.7 * np.maximum(np.maximum(lower - middles, middles - upper), 0)).min(axis=0)
+        present = np.diff(self.edges)[np.searchsorted(self.edges, edges[1:]) - 1]
+        return replace(self, edges=edges).divided(np.diff(edges) / np.minimum(wanted, present))
 
     def graded(self, end: int, levels: int) -> "Line":
         """Return the line with the cell at one end (0 or -1) cut in three again and again, towards that end."""
@@ -127,6 +127,7 @@ class TensorMesh:
 
     def focused(self, lower: np.ndarray, upper: np.ndarray) -> "TensorMesh":
         cells = 5 if len(self.lines) == 1 else 3
+        lower, upper = (each.reshape(len(self.lines), -1) for each in (lower, upper))
         return TensorMesh(
             tuple(line.focused(*ends, cells) for line, *ends in zip(self.lines, lower, upper, strict=True))
         )
@@ -147,7 +148,8 @@ class TensorMesh:
             # An end cell that stands out holds a singularity or a layer, which only a geometric grading reaches.
             for end, neighbour in ((0, 1), (-1, -2)):
                 if errors.size > 1 and pieces[end] > 1.2 and errors[end] > 30 * errors[neighbour]:
-                    finer = finer.graded(end, 4 if dimension == 1 else 1 + int(pieces[end] > 2))
+                    excess = np.log(errors[end] / (reduction * indicators.sum())) / np.log(4)
+                    finer = finer.graded(end, 4 if dimension == 1 else int(np.clip(excess + 0.5, 1, 3)))
             lines.append(finer)
         return TensorMesh(tuple(lines))
 

@@ -71,11 +71,11 @@ class TriangleMesh:
         return Elements(reference, space, space.elements, spread, sides, space.chart, find, False, self._slivers)
 
     def focused(self, lower: np.ndarray, upper: np.ndarray) -> "TriangleMesh":
-        base = self.base
+        base, lower, upper = self.base, lower.reshape(2, 1, -1), upper.reshape(2, 1, -1)
         for _ in range(24):
-            low, high = (reduce(base.vertices, axis=2) for reduce in (np.min, np.max))
-            meets = ((low <= upper[:, None]) & (high >= lower[:, None])).all(axis=0)
-            marked = meets & (high - low > 0.4 * (upper - lower)[:, None]).any(axis=0)
+            low, high = (reduce(base.vertices, axis=2, keepdims=True) for reduce in (np.min, np.max))
+            meets = ((low <= upper) & (high >= lower)).all(axis=0)
+            marked = (meets & (high - low > 0.4 * (upper - lower)).any(axis=0)).any(axis=1)
             if not marked.any() or marked.sum() > 500:
                 break
             base = base.refined(marked)
