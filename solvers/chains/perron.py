@@ -61,7 +61,8 @@ class Perron:
 
     def slowest(self) -> np.ndarray:
         """Mark the classes whose rate may be the slowest."""
-        return (self.lower / self.rate).floats() <= 1 + TIE
+        closed = self.upper.exponent < -VANISHING_BITS // 2  # their stand-in rates differ, but all are 0
+        return closed | ((self.lower / self.rate).floats() <= 1 + TIE)
 
     def settle(self) -> None:
         """Iterate until the right eigenvector of each slowest class stops changing."""

@@ -92,7 +92,8 @@ def _time(request: Request, solved: Hitting) -> Draft:
         logs = np.where(leading_to(system.chain, system.rim[system.running] > 0), np.inf, logs)
     elif answer is not None and solved.probe is not None:
         chance = answer.log_probability
-        at_stake, values = (chance, chance) if system.leaky else (solved.probe.log_time + chance, logs + chance)
+        weighted = np.where(chance > -np.inf, logs, 0.0) + chance
+        at_stake, values = (chance, chance) if system.leaky else (solved.probe.log_time + chance, weighted)
         shown = _trusted(request, solved, at_stake, values)
     if solved.past is not None and log_mean < np.inf:
         log_mean, log_std, error = _with_past(solved, solved.past, log_mean, log_std, log_chance)

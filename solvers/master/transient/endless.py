@@ -51,7 +51,7 @@ def passage(request: Request, timed: bool) -> Draft:
 
 
 def _run_out(setting: Setting, timed: bool) -> tuple[float, float, Curve, float]:
-    """Return a time by which every fate is settled, the tol that needs, the curve, and the time that the rest live on."""
+    """Return a time by which all fates are settled, the tol for that, the curve, and the time left to the rest."""
     tol, speed = setting.request.tol, float(setting.dynamics.free_rates(setting.starts).sum(axis=0).max(initial=0))
     horizon, strict = max(2 * max(changes(setting), default=0.0), 10 / (speed or 1.0)), tol / (100 if timed else 10)
     for _ in range(_MOST_ROUNDS):

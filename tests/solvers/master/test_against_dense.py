@@ -203,3 +203,23 @@ def test_equally_slow_classes_in_series():
     result = yg.quasi_stationary(stages)
     assert result.decay_rate.item() == approx(1, rel=1e-9)
     assert result.probability.sel(X=0, Y=1).item() == approx(1, rel=1e-9)
+
+
+def test_a_conditional_time_where_some_states_cannot_reach_the_end(dense):
+    model = yg.JumpProcess(["X -> 2 X; 2*X", "2 X -> ; X*(X - 1)/4", "X -> Y; X", "2 Y -> ; Y"], initial={"X": 2})
+
+    def moves(x, y):
+        pairs = [((x + 1, y), 2 * x), ((x - 2, y), x * (x - 1) / 4), ((x - 1, y + 1), x), ((x, y - 2), y * (y > 1))]
+        return [(state, rate) for state, rate in pairs if max(state) < 32]
+
+    chain = dense((2, 0), moves, lambda x, y: y >= 4)
+    chance = chain.chance(chain.counts[1] >= 4)
+    result = yg.extinction_time(model, until="Y >= 4", conditional=True)
+    assert result.mean_time.item() == approx(chain.solve(chance)[0] / chance[0], rel=1e-8)
+
+
+def test_survivors_divide_between_closed_classes():
+    reactions = ["A -> B; A", "A -> C; 3*A", "A -> ; 4*A", "-> Y; 2*B + 9*C", "Y -> ; Y"]
+    result = yg.quasi_stationary(yg.JumpProcess(reactions, initial={"A": 1, "B": 0, "C": 0, "Y": 0}))
+    assert result.decay_rate == 0
+    assert result.expectation.values == approx([0, 1 / 4, 3 / 4, 29 / 4], rel=1e-8)
