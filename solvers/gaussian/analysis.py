@@ -95,7 +95,7 @@ def _add_fluctuations(draft: Draft, flow: Flow, chosen: Equilibrium, request: Re
 
 
 def _axis(given: Any, name: str) -> np.ndarray:
-    if hasattr(given, "__len__") and getattr(given, "ndim", 1):
+    if hasattr(given, "__len__") and getattr(given, "ndim", 1) != 0:
         limits.require_within(len(given), limits.MAX_TIMES, name, "Ask for fewer.")
     try:
         values = np.atleast_1d(np.array(given, dtype=float))

@@ -76,7 +76,7 @@ def trajectory(flow: Flow, request: Request) -> Trajectory:
     except _TooManySteps:  # fast reactions that nearly cancel leave rounding errors above those floors
         path = attempt(_Effort(accuracy, 1e-2, 1e-2, _MOST_STEPS))
     except _Outside:  # it may be only the integrator's error that took a count below zero
-        with suppress(ModelError):
+        with suppress(_TooManySteps):
             return attempt(deep._replace(accuracy=accuracy))
         raise
     if path.error > request.tol:
@@ -185,7 +185,7 @@ class _Integration:
                 self._check(visited)
                 raise (ModelError if failed else _TooManySteps)(
                     f"The deterministic trajectory could not be followed past t = {began:.6g}, near "
-                    f"{flow.space.describe(y[:d])}: it blows up, or changes too fast. {_INSTEAD}"
+                    f"{flow.space.describe(y[:d])}: it or its variance blows up, or changes too fast. {_INSTEAD}"
                 )
             y = solver.y
             visited.append((solver.t, *y[:d]))

@@ -11,8 +11,7 @@ from ...grids.compiled import kernel
 from .native import Program
 
 
-@intrinsic
-def call(_: Any, address: Any, count: Any, first: Any, second: Any, third: Any) -> Any:
+def _call(_: Any, address: Any, count: Any, first: Any, second: Any, third: Any) -> Any:
     """Call `int64 f(int64, void *, void *, void *)` with the data of three arrays."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -22,6 +21,9 @@ def call(_: Any, address: Any, count: Any, first: Any, second: Any, third: Any) 
         return builder.call(builder.inttoptr(arguments[0], shape.as_pointer()), [arguments[1], *data])
 
     return types.int64(types.int64, types.int64, first, second, third), generate
+
+
+call: Any = intrinsic(_call)  # Numba supplies the first argument
 
 
 @kernel(_nrt=False)

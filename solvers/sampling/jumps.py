@@ -25,6 +25,7 @@ from .process import SLICE
 _WINDOW_POINTS = np.linspace(0, 1, 7)
 _WINDOWS = 256  # at least this many cover the horizon
 _MARGIN = 1.5
+_FEW_CHANGES = 10
 _EVER = np.append(0.0, np.geomspace(1e-3, 1e5, 200))
 
 
@@ -135,6 +136,10 @@ class Gillespie(CountingProcess):
 
     def total_rate(self, states: np.ndarray) -> np.ndarray:
         return self.space.propensities(states, check=False).sum(axis=0)
+
+    def is_dormant(self, states: np.ndarray, span: float) -> bool:
+        changes = span * self.space.propensities(states, check=False).sum(axis=1) @ (self.space.jumps != 0)
+        return bool(((changes > 0) & (changes < _FEW_CHANGES)).any())
 
     def corner(self) -> np.ndarray | None:
         lowest = self.space.lower[:, None]

@@ -16,6 +16,7 @@ from .process import Process
 from .statistics import add_moments, law, reported
 from .streams import Seeds
 from .study import Findings, Sample, launch, study
+from .wells import unvisited_wells
 
 _LEAST_PATHS = 20
 _LEAST_WORK = 5e6  # a slow variable needs the chance to show that it moves at all
@@ -23,7 +24,6 @@ _ROUND_WORK = 5e4  # the cost of handing paths to a kernel and back
 _PATH_WORK = 2e5  # each path may take this much, however many they are
 _BATCHES = 8
 _CAUTION = 1.5  # on a variance from the batches: neighbours are a little alike, and so few give only a rough spread
-_UNVISITED = "A well that no path visited is missing from the law, and sampling cannot tell."
 
 
 def stationary(request: Request) -> Draft:
@@ -103,6 +103,8 @@ class _Population:
     def _has_forgotten(self, then: np.ndarray, going: np.ndarray) -> bool:
         """Compare the law with the earlier one, and each path with its ancestor, which is no fair sample of that."""
         ancestors, now = self.marked[:, going], self.paths.states[:, going]
+        if self.process.is_dormant(now, self.span):
+            return False
         # Copies share their past, so the states of a renewed population are fewer than they look.
         noise = 4 * math.sqrt((1 + min(-self.log_survival, 3)) / going.sum())
         with np.errstate(all="ignore"):
@@ -119,11 +121,15 @@ class _Population:
     def account(self, draft: Draft, settled: bool) -> None:
         Sample(self.paths, self.schedule, self.work).account(draft, "The process may grow without bound.")
         draft.settings["horizon"] = self.now
-        draft.notes.append(_UNVISITED)
         if not settled:
             draft.cautions.append(
                 f"The law had not settled by t = {self.now:.4g}, where the simulation stopped. There may be no "
                 "long-run law, or it may take too long to reach. Use a deterministic method."
+            )
+        elif missed := unvisited_wells(self.request, self.paths.states[:, self.paths.status == RUNNING]):
+            draft.cautions.append(
+                f"No path is near the stable equilibrium {missed[0]}. The law leaves that well out, and sampling "
+                "cannot tell how much it holds. Use a deterministic method."
             )
 
 

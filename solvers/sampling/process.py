@@ -52,6 +52,10 @@ class Process(ABC):
         """Say which paths no longer count as surviving."""
         return np.isin(paths.status, (*self.targets, BEFORE))
 
+    def is_dormant(self, states: np.ndarray, span: float) -> bool:
+        """Say whether some variable can change, but so rarely that these states would not show it in a span."""
+        return False
+
     def look_beyond(self, paths: Paths, end: float) -> None:  # noqa: B027
         """Take back the ends that something due after the time `end` would undo."""
 

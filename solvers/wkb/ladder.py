@@ -79,7 +79,7 @@ class Ladder:
 
     def ended(self, counts: np.ndarray) -> np.ndarray:
         if self.until is None:
-            return ~self.whole_rates(counts).any(axis=0)
+            return np.logical_not(self.whole_rates(counts).any(axis=0))
         return self.until.at([self.name], counts[None]) != 0
 
     def rates(self, x: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

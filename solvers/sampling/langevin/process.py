@@ -21,7 +21,7 @@ from .ends import level_and_variance, pose_ends
 from .faces import GAP, LEAK, OFFSET, RADIUS, STATUS, face_table
 from .noise import entries, noise_terms
 from .scales import RESOLUTION, bending_pace, local_pace, typical_points, usual_rate
-from .seams import seam_pace
+from .seams import narrow_rate, seam_pace
 from .stepping import SCRATCH, Rules, steps
 from .walls import depth, overhang
 
@@ -58,6 +58,7 @@ class Langevin(Process):
         pace, points = local_pace(problem, unit), typical_points(problem, self.starts, unit)
         fixed = _checked_step(request.time_step)
         rate = np.inf if fixed else usual_rate(problem, pace, levels, faces, points, unit, horizon)
+        rate = rate if fixed else narrow_rate(problem, pace, self.starts, unit, rate)
         self.step = fixed or float(f"{RESOLUTION / rate:.2g}")
         self.scale = float(self.step / RESOLUTION)
         pace = ZERO if fixed else pace + bending_pace(problem, levels) + seam_pace(problem, self.starts, unit, rate)
@@ -105,7 +106,7 @@ class Langevin(Process):
         if len(self.weights) == 1:  # a start on an absorbing face has ended, whatever the noise is there
             x, y = np.append(self.starts[:, 0], 0.0)[:2]
             faces = self.rules.faces
-            for f in np.flatnonzero((faces[:, STATUS] != RUNNING) & (faces[:, LEAK] < 0)):
+            for f in np.flatnonzero((faces[:, STATUS] != RUNNING) & (faces[:, LEAK] < 0)).tolist():
                 slack = 1e-14 * (abs(faces[f, OFFSET]) + faces[f, RADIUS])
                 if abs(depth(faces, f, x, y)[0]) <= slack and not overhang(faces, f, x, y) and paths.status[0] != UNTIL:
                     paths.status[:], paths.ended[:] = faces[f, STATUS], 0.0

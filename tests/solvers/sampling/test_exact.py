@@ -103,3 +103,9 @@ def test_an_intervention_can_set_off_another():
     changes = [{"at": 1, "set": {"k": 3}}, {"when": "k > 2", "set": {"X": "X + 100"}}]
     run = yg.simulate(yg.JumpProcess(["-> X; k"], {"k": 1}, interventions=changes), [0, 1, 2], paths=1000, seed=1)
     assert agrees(run.sel(species="X"), "expectation", [0, 101, 104])
+
+
+def test_a_species_that_has_yet_to_move_has_not_settled():
+    model = yg.JumpProcess(["-> X; 20", "X -> ; X", "-> Y; 1e-8", "Y -> ; 1e-9*Y"])
+    with pytest.warns(yg.AccuracyWarning, match="had not settled"):
+        yg.stationary(model, method="ssa", paths=50, seed=1)

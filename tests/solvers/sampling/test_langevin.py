@@ -121,3 +121,16 @@ def test_a_short_pulse_is_not_stepped_over():
 def test_a_heavy_tail_is_warned_of():
     with pytest.warns(yg.AccuracyWarning, match="heavy a tail"):
         yg.simulate(D({"x": 0}, "x^2", HALF_LINE, initial={"x": 1}), [12], **SEEDED)
+
+
+def test_a_thin_barrier_is_not_stepped_over():
+    model = D({"x": "4e4*(x - 0.5)*exp(-1e4*(x - 0.5)^2)"}, 1, UNIT, "absorbing", initial={"x": 0.3})
+    x = np.linspace(0, 1, 100_001)
+    scale = np.cumsum(np.exp(4 * np.exp(-1e4 * (x - 0.5) ** 2)))
+    result = yg.extinction_probability(model, until="x_upper", **SEEDED | {"paths": 1000})
+    assert agrees(result, "extinction_probability", scale[30_000] / scale[-1])
+
+
+def test_a_narrow_spot_of_killing():
+    model = D({"x": 0}, 1, UNIT, killing="300*exp(-1e5*(x - 0.7)^2)", initial={"x": 0.7})
+    assert agrees(yg.extinction_time(model, **SEEDED | {"paths": 600}), "mean_time", 1 / (300 * np.sqrt(np.pi / 1e5)))

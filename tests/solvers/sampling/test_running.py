@@ -108,3 +108,15 @@ def test_a_tolerance_on_a_density_is_met():
     variance = 1 - np.exp(-2)
     exact = np.exp(-(law.x**2) / 2 / variance) / np.sqrt(2 * np.pi * variance)
     assert (abs(law.density - exact) * law.weight).sum() < 0.03
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        (yg.JumpProcess(["-> X; 1 + 500*X^4/(200^4 + X^4)", "X -> ; X"]), "ssa"),
+        (yg.Diffusion({"x": "x - x^3"}, 0.01, initial={"x": -1}), "sde"),
+    ],
+)
+def test_a_well_that_no_path_reached_is_warned_of(model, method):
+    with pytest.warns(yg.AccuracyWarning, match="No path is near the stable equilibrium"):
+        yg.stationary(model, method=method, paths=200, seed=1)

@@ -1,0 +1,27 @@
+"""Finds the wells that no path reached, which the paths themselves cannot show."""
+
+import numpy as np
+
+from ...models.errors import ModelError
+from ..request import Request
+
+
+def unvisited_wells(request: Request, states: np.ndarray) -> list[str]:
+    """Describe the stable equilibria, other than ends, that are nearest to none of the states (d, paths)."""
+    # The Gaussian approximation imports this package.
+    from ..gaussian.equilibria import find_equilibria
+    from ..gaussian.flow import Flow
+    from ..gaussian.trajectory import end_condition
+
+    try:
+        flow = Flow(request.replace(model=request.model.diffusion()) if request.method == "sde" else request)
+        until = end_condition(flow, request)
+        wells = [each.point for each in find_equilibria(flow) if each.stable and flow.noise(each.point).any()]
+    except ModelError:  # a model that can be simulated need not have a smooth flow
+        return []
+    wells = [point for point in wells if until is None or not until.at(flow.variables, point)]
+    if len(wells) < 2 or not states.size:
+        return []
+    scale = np.ptp(wells, axis=0) + states.std(axis=1) + 1e-9 * flow.unit
+    nearest = np.argmin([np.linalg.norm((states.T - point) / scale, axis=1) for point in wells], axis=0)
+    return [flow.space.describe(point) for k, point in enumerate(wells) if k not in nearest]
