@@ -72,6 +72,22 @@ def lattice() -> Record:
     return record | {"megabytes": megabytes(), "error": chains.lattice_error(law)}
 
 
+def arithmetic(dense: bool) -> Record:
+    """The seconds are for 1e9 operations: in a dense matrix product, or in the lattice's numerical factorisation."""
+    from yaglom.solvers.chains import Chain, factorise
+
+    if dense:
+        square = np.random.default_rng(1).random((2000, 2000))
+        flops, record = 2 * 2000**3, timed(lambda: square @ square)[1]
+    else:
+        rates = chains.lattice_rates()
+        places = np.indices([high - low + 1 for low, high in chains.LATTICE_WINDOW.values()]).reshape(2, -1)
+        chain = Chain(rates, 1.0 * (np.arange(rates.shape[0]) == rates.shape[0] // 2), places)
+        factors = factorise(chain)
+        flops, record = factors.flops, timed(lambda: factorise(chain, like=factors))[1]
+    return record | {"seconds": record["seconds"] * 1e9 / flops}
+
+
 def command(ours: bool) -> Record:
     executable = Path(sys.executable)
     floor = [executable, "-c", "import xarray, scipy.sparse.linalg"]
@@ -94,7 +110,7 @@ def scaling(species: int, states: int) -> Record:
         model = yg.JumpProcess(reactions, {"a": side / 2}, dict.fromkeys("XYZ", side // 2))
         return yg.evolve(model, [1], grid=side)
 
-    solve(20_000)
+    solve(60_000)
     loaded = megabytes("VmRSS")
     _, record = timed(lambda: solve(states))
     return record | {"megabytes": megabytes() - loaded}

@@ -51,6 +51,10 @@ RACES = {
     "simulation": _chains("simulation", "rebop", "GillesPy2"),
     "ensemble": [Entry(f"{count} thread{'s' * (count - 1)}", "ours.simulation", [256, count]) for count in (2, 1)],
     "lattice": _chains("lattice", "SuperLU, tuned", "PARDISO", "SciPy spsolve", threads=2),
+    "arithmetic": [
+        Entry("dense product", "ours.arithmetic", [True], 2),
+        Entry("lattice factorisation", "ours.arithmetic", [False], 2),
+    ],
     "start": [Entry("importing xarray and SciPy", "ours.command", [False]), Entry("yaglom", "ours.command", [True])],
     "one-species": _sizes(1, 100_000, 1_000_000),
     "two-species": _sizes(2, 300_000, 3_000_000),

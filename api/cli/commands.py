@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _OUTPUTS = ("output", "plot", "json")
-_STUDY = ("times", "tol", "initial", "until", "before", "conditional", "memory")
+_STUDY = ("times", "tol", "initial", "until", "before", "conditional", "grid", "order", "memory")
+_DATA = ("source", "terminal", "dirichlet", "neumann", "robin")
 
 _EXAMPLES = {
     "evolve": ["sis --times 1,10,100 --plot law.png", "model.toml --times 0:50:51 --initial X=3 -o law.nc"],
@@ -83,10 +84,10 @@ def _question(name: str) -> click.Command:
     return _solving(name, find_question(name))
 
 
-def _study(name: str, extra: tuple[str, ...]) -> click.Command:
+def _study(name: str, extra: tuple[str, ...] = ()) -> click.Command:
     import yaglom
 
-    return _solving(name, getattr(yaglom, name), _STUDY + extra, "extinction-time")
+    return _solving(name, getattr(yaglom, name), _STUDY + _DATA + extra, "extinction-time")
 
 
 def _show(name: str) -> click.Command:
@@ -129,8 +130,8 @@ def _validate(name: str) -> click.Command:
 COMMANDS: dict[str, Callable[[str], click.Command]] = {
     **{question.replace("_", "-"): _question for question in QUESTIONS},
     "compare": functools.partial(_study, extra=("paths", "seed", "report")),
-    "convergence": functools.partial(_study, extra=("order", "source", "terminal", "dirichlet", "neumann", "robin")),
-    "sweep": functools.partial(_study, extra=("method", "grid", "order", "paths", "seed")),
+    "convergence": _study,
+    "sweep": functools.partial(_study, extra=("method", "paths", "seed")),
     "show": _show,
     "examples": _examples,
     "validate": _validate,
