@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...models.expressions import Expression
 from ...models.network import Event, Network
@@ -51,7 +52,7 @@ class Dynamics:
     def triggers(self) -> tuple[Event, ...]:
         return tuple(event for event in self.network.events if event.when is not None)
 
-    def holds(self, condition: Expression, states: np.ndarray, t: float = 0.0) -> np.ndarray:
+    def holds(self, condition: Expression, states: np.ndarray, t: ArrayLike = 0.0) -> np.ndarray:
         return condition.at(self.network.variables, states.astype(float, copy=False), t) != 0
 
     def allows(self, states: np.ndarray) -> np.ndarray:
@@ -101,7 +102,7 @@ class Dynamics:
             self.intervene(states, reached, t)
         return reached
 
-    def intervene(self, states: np.ndarray, reached: np.ndarray, t: float) -> None:
+    def intervene(self, states: np.ndarray, reached: np.ndarray, t: ArrayLike) -> None:
         """Apply triggered interventions to `reached` in place. One may set off another, but each fires once."""
         conditions = [(event, event.when) for event in self.triggers if event.when is not None]
         held = np.array([self.holds(when, states, t) for _, when in conditions])
@@ -113,5 +114,5 @@ class Dynamics:
                 return
             for (event, _), where in zip(conditions, firing, strict=True):
                 if where.any():
-                    reached[:, where] = event.apply(reached[:, where], t)
+                    reached[:, where] = event.apply(reached[:, where], np.asarray(t)[where] if np.ndim(t) else t)
             held, fired = holding, fired | firing

@@ -72,7 +72,11 @@ def _without_vanishing(numbers: Wide) -> Wide:
 def _left_vector(perron: Perron, law: Wide) -> tuple[Wide, float]:
     """Return the left eigenvector of a single class, and its error in L1."""
     law = perron.factors.wide_solve(law, transposed=True)
-    for _ in range(_MAX_SHIFTS):
+    for shifts in range(_MAX_SHIFTS):
+        if shifts == _MAX_SHIFTS // 2:
+            # A start far out in a steep tail leaves a trace that each solve lowers by only so many digits.
+            peak = Wide.of(np.arange(perron.chain.size) == law.floats().argmax())
+            law = perron.factors.wide_solve(peak, transposed=True).normalised()
         changes = [np.inf]
         while changes[-1] > perron.factors.error and not is_slow(changes, perron.factors):
             last, law = law, perron.factors.wide_solve(law, transposed=True).normalised()

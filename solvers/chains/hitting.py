@@ -92,11 +92,17 @@ class Passage:
 
 
 def passage(
-    chain: Chain, targets: np.ndarray, moments: int = 2, conditional: bool = False, memory: float | None = None
+    chain: Chain,
+    targets: np.ndarray,
+    moments: int = 2,
+    conditional: bool = False,
+    memory: float | None = None,
+    known: Callable[[], Factors] | None = None,
 ) -> Passage:
     """Solve the backward problems for the exits marked in `targets`, up to 0, 1 or 2 moments of the time.
 
     Unless it is `conditional` on arrival, the time is infinite wherever another exit or a trap is within reach.
+    `known` gives the factors of the chain, if there is a cheaper way than factorising it.
     """
     targets = np.asarray(targets, dtype=bool)
     hit, miss = chain.exits @ targets.astype(float), chain.exits @ (~targets).astype(float)
@@ -104,7 +110,7 @@ def passage(
     if not live.all():
         chain = chain.restricted(live)
         hit, miss = hit[live], miss[live] + chain.exits[:, -1]
-    factors = cache(partial(factorise, chain, memory=memory))
+    factors = cache(known if known is not None and live.all() else partial(factorise, chain, memory=memory))
     chance, finite, certain = Wide.filled(1.0, chain.size), live.copy(), not miss.any()
     if not certain:
         doubtful = leading_to(chain, miss > 0)

@@ -105,8 +105,8 @@ class _Elimination:
         try:
             for stage in stages:
                 with _blas().limit(limits=1 if len(stage) > 1 else None):
-                    for task in [pool.submit(self.run, *bounds) for bounds in stage]:
-                        task.result()
+                    # A future kept in this frame would tie the factors into a cycle with any exception that it holds.
+                    list(pool.map(self.run, *zip(*stage, strict=True)))
         finally:
             self.stop[0] = True
             pool.shutdown(wait=False)

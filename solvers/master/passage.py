@@ -43,8 +43,8 @@ class Passage(Question[chains.Passage | None]):
     def solve(self, system: System, probe: Probe | None) -> chains.Passage | None:
         if not system.running.any():
             return None
-        request = self.request
-        return chains.passage(system.chain, _UNTIL_ALONE, self.moments, request.conditional, request.memory)
+        request, known = self.request, None if probe is None else probe.undrained
+        return chains.passage(system.chain, _UNTIL_ALONE, self.moments, request.conditional, request.memory, known)
 
     def change(self, old: Hitting, new: Hitting) -> float:
         logs = [[_log_chance(each)] for each in (old, new)]

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from ..chains import Chain, Factors, Wide, factorise
+from ..chains.renewal import Renewed
 from .system import System
 
 
@@ -34,6 +35,17 @@ class Probe:
     def factors(self) -> Factors:
         chain = self.system.chain
         return factorise(Chain(chain.rates, chain.leak + self._drain, chain.coordinates), memory=self.memory)
+
+    def undrained(self) -> Factors:
+        """Return the factors of the system's own chain, which with at most one pin need no second factorisation."""
+        chain, pins = self.system.chain, np.flatnonzero(self._drain)
+        if pins.size > 1 or chain.single_step:
+            return factorise(chain, memory=self.memory, like=self.factors)
+        return Renewed(chain, self.factors, int(pins[0]), self._drain[pins[0]]) if pins.size else self.factors
+
+    def release(self) -> None:
+        """Free the factors. What has been found from them is kept."""
+        vars(self).pop("factors", None)
 
     @cached_property
     def rim(self) -> np.ndarray:

@@ -40,6 +40,8 @@ class QuasiStationary(Question[chains.Yaglom]):
                 f"The process has already ended at its start, {system.space.describe(system.states[:, 0])}, so there "
                 "are no survivors. Give another initial."
             )
+        if probe is not None:
+            probe.release()
         return chains.quasi_stationary(system.chain, start, self.request.tol, self.request.memory)
 
     def log_shares(self, answer: chains.Yaglom, probe: Probe) -> np.ndarray:

@@ -26,8 +26,8 @@ class Flow:
         self.chain, self.relative, self.integrals, self.memory = chain, relative, integrals, memory
         self.size = len(chain.outflow)
         self.rate = float(chain.outflow.max())
-        self.krylov = Krylov(self._factorise, np.ones(self.size), chain.exits, integrals)
-        self.solve_error = 0.0
+        self.resolvents = _Resolvents(chain, memory)
+        self.krylov = Krylov(self.resolvents, np.ones(self.size), chain.exits, integrals)
         self.refusal: OverBudget | None = None
 
         front = cut_size(chain)
@@ -56,10 +56,10 @@ class Flow:
                 require_memory(basis, self.memory, f"a time step on {self.size:,} states")
                 leap = self.krylov.leap(law, served, age, tol)
             except OverBudget as refusal:
-                self.refusal = refusal
+                self.refusal = refusal.with_traceback(None)
                 break
             if leap is not None:
-                leap.error += 10 * self.solve_error
+                leap.error += 10 * self.resolvents.error
                 return leap
         if self.refusal is not None and self._uniform_cost(offsets) > HOPELESS:
             raise self.refusal
@@ -84,13 +84,20 @@ class Flow:
         tail = 12 * math.sqrt(jumps * (1 + count / MOST_SHARED)) + 25
         return self.jump_cost * (jumps + tail) + count * (5e4 + 0.3 * self.size * (18 * jumps**0.5 + 25))
 
-    def _factorise(self, shift: float) -> Resolvent:
-        budget = memory_budget(self.memory) - 8.0 * self.size * MAX_BASIS
-        factors = factorise(self.chain, shift, memory=budget)
+
+class _Resolvents:
+    """Factorises a chain for any shift. As a method of `Flow`, it would make a cycle that keeps old factors alive."""
+
+    def __init__(self, chain: Chain, memory: float | None) -> None:
+        self.chain, self.budget = chain, memory_budget(memory) - 8.0 * chain.size * MAX_BASIS
+        self.error = 0.0  # of the last solve, if it was by iteration
+
+    def __call__(self, shift: float) -> Resolvent:
+        factors = factorise(self.chain, shift, memory=self.budget)
 
         def resolve(v: np.ndarray) -> np.ndarray:
             image = factors.solve_transposed(shift * v)
-            self.solve_error = 0.0 if factors.componentwise else factors.error
+            self.error = 0.0 if factors.componentwise else factors.error
             return image
 
         return resolve

@@ -139,3 +139,9 @@ def test_small_problems_on_a_line_do_not_import_numba():
         "sys.exit('numba' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_the_survivors_forget_a_start_far_out_in_a_steep_tail():
+    result = yg.quasi_stationary(yg.birth_death("400*n^4/(1400^4 + n^4)", "n*(0.5 + n/3000)", initial=460))
+    assert result.decay_rate.item() == pytest.approx(0.5 + 1 / 3000, rel=1e-8)  # births are negligible from 1
+    assert result.probability.sel(n=1).item() == pytest.approx(1, rel=1e-8)
