@@ -8,7 +8,7 @@ import numpy as np
 from ....models.coefficients import Coefficients
 from ....models.diffusion import Diffusion
 from ....models.errors import ModelError
-from ....models.expressions import ONE, ZERO, Expression, apply, combine
+from ....models.expressions import ONE, ZERO, Expression, apply, combine, symbol
 from ...continuum.posing import Posed, pose
 from ...request import Request
 
@@ -50,6 +50,13 @@ def level_and_variance(condition: Expression | None, model: Diffusion, start: np
     level = _level(condition, {"t": 0.0, **dict(zip(model.variables, start, strict=True))})
     if condition.op == "python":
         return [level, ZERO]
+    for name, lower, upper in zip(model.variables, *model.domain.bounds, strict=True):
+        side = model.boundaries.get(f"{name}_lower")
+        if side is not None and side.kind == "periodic" and name in level.names:
+            # The end can also be reached round the other way.
+            below = symbol(name) - lower + apply("max", level.substitute({name: upper}), 0)
+            above = float(upper) - symbol(name) + apply("max", level.substitute({name: lower}), 0)
+            level = combine("min", [level, below, above])
     return [level, variance_of(level, model.variables, model.coefficients)]
 
 

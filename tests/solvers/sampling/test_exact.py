@@ -109,3 +109,10 @@ def test_a_species_that_has_yet_to_move_has_not_settled():
     model = yg.JumpProcess(["-> X; 20", "X -> ; X", "-> Y; 1e-8", "Y -> ; 1e-9*Y"])
     with pytest.warns(yg.AccuracyWarning, match="had not settled"):
         yg.stationary(model, method="ssa", paths=50, seed=1)
+
+
+def test_an_intervention_reads_each_path_s_own_time():
+    changes = [{"when": "X >= 8", "set": {"X": "floor(t)"}}]
+    model = yg.JumpProcess(["X -> 2 X; 1.4*X", "X -> ; X"], initial={"X": 4}, interventions=changes)
+    sampled, exact = (yg.evolve(model, [3], until="X == 1", **options) for options in (SEEDED, {}))
+    assert agrees(sampled, "expectation", exact.expectation)

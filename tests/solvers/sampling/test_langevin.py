@@ -26,6 +26,7 @@ MEAN_TIMES = {
     "disc": (D(FLAT, 1, yg.Disc(), "absorbing", initial=CENTRE), {}, 0.5),
     "triangle": (D(FLAT, 2, TRIANGLE, "absorbing", initial={"x": 0.5, "y": 0.75**0.5 / 3}), {}, 1 / 36),
     "ellipse": (D(FLAT, 1, initial=CENTRE), {"until": "x^2/4 + y^2 >= 1", "paths": 2000}, 0.8),
+    "ring": (D({"x": 0}, 1, UNIT, "periodic", initial={"x": 0.02}), {"until": "x >= 0.9"}, 0.02 * 0.88),
     "sis": (yg.example("sis", N=20), {"paths": 1500}, 66.44072321542),
 }
 
