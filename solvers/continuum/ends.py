@@ -129,7 +129,8 @@ class Ends:
         return [np.array([x, y]) for x in (x0, x1) for y in (y0, y1) if np.isfinite([x, y]).all()]
 
     def _is_point(self, clause: Expression, corner: np.ndarray) -> bool:
-        around = corner[:, None] + np.array([[1, -1, 0, 0, 1, 1, -1, -1], [0, 0, 1, -1, 1, -1, 1, -1]])
+        step = 1.0 if self.counts else 1e-9 * (abs(corner).max() or 1.0)
+        around = corner[:, None] + step * np.array([[1, -1, 0, 0, 1, 1, -1, -1], [0, 0, 1, -1, 1, -1, 1, -1]])
         return not clause.at(self.model.variables, around[:, self.model.domain.contains(around)]).any()
 
     def _point(self, corner: np.ndarray, what: str) -> set[str]:

@@ -14,6 +14,7 @@ def line(drift, covariance, ends=(-INF, INF), boundaries=None, start=None):
 
 
 ROD = line(0, 1, (0, 1), "absorbing", 0.25)
+SQUARE = yg.Diffusion({"x": 0, "y": 0}, 1, {"x": (0, 1), "y": (0, 1)})
 
 
 @pytest.mark.parametrize(
@@ -131,6 +132,8 @@ def test_a_side_that_stops_only_the_diffusion_is_warned_of():
         ("extinction_time", ROD, {"grid": [0, 0.5, 0.9]}, "end together"),
         ("extinction_time", ROD, {"grid": 0}, "at least 1"),
         ("extinction_time", yg.Diffusion({"x": 0, "y": 0}, 1), {"until": "y >= x^3"}, "cannot cut out"),
+        ("extinction_time", SQUARE, {"until": "x >= 0.8 and y >= 0.8"}, "cannot cut out"),
+        ("extinction_time", SQUARE, {"until": "x == 1 and y == 1"}, "single point"),
         ("solve_backward", line(0, 1, (0, 1)), {"source": 1}, "no unique solution"),
         ("solve_backward", ROD, {"dirichlet": {"left": 1}}, "x_lower"),
         ("solve_backward", ROD, {"dirichlet": {"x": 1}, "neumann": {"x_upper": 0}}, "two conditions"),
