@@ -33,6 +33,18 @@ def crowded(lower: float, upper: float, cells: int, powers: tuple[float, float])
     return nodes
 
 
+def through(nodes: np.ndarray, point: float) -> np.ndarray:
+    """Stretch the nodes on each side of a point, by less than half a cell, so that one of them lies on it."""
+    k = int(np.abs(nodes - point).argmin())
+    if k in (0, nodes.size - 1):
+        return nodes
+    moved = nodes + (point - nodes[k]) * np.minimum(
+        (nodes - nodes[0]) / (nodes[k] - nodes[0]), (nodes[-1] - nodes) / (nodes[-1] - nodes[k])
+    )
+    moved[k] = point
+    return moved
+
+
 @dataclass(frozen=True, eq=False)
 class Ruler:
     """A map from equal steps to an axis: monotone, cubic in each element, and with a continuous slope."""

@@ -155,7 +155,20 @@ class Frame:
             return TensorSpace(tuple(Axis(axis.nodes, trapezoid(axis.nodes)) for axis in self.axes)).weights
         index = self.indices()
         directions = plain_directions(np.full(index.shape[1], self.rising))
-        return self.spacing(index).prod(0) * self.shares(index, directions, self.walls)[1]
+        shares, points, spacing = (
+            self.shares(index, directions, self.walls)[1],
+            self.position(index),
+            self.spacing(index),
+        )
+        # A node at a corner has the angle between its walls, which is not the product of their shares.
+        corner = np.flatnonzero(np.sum([wall.height(points) == 0 for wall in self.walls], axis=0) > 1)
+        angles = (np.arange(64) + 0.5) * (np.pi / 32)
+        around = (
+            points[:, None, corner]
+            + spacing[:, None, corner] * np.array([np.cos(angles), np.sin(angles)])[..., None] / 2
+        )
+        shares[corner] = np.all([wall.height(around) < 0 for wall in self.walls], axis=0).mean(0)
+        return spacing.prod(0) * shares
 
     @cached_property
     def within(self) -> np.ndarray:

@@ -9,14 +9,32 @@ def plain_directions(rising: np.ndarray) -> np.ndarray:
     return np.array([[one, 0 * one, -one], [0 * one, sign, -sign]])
 
 
-def decompose(tensor: np.ndarray, reach: int, rising: bool) -> tuple[np.ndarray, np.ndarray]:
+def decompose(
+    tensor: np.ndarray, reach: int, rising: bool, padding: float = 1.0
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return directions (d, k, m), which sum to zero in 2D, and weights (k, m) for tensors (d, d, m).
 
-    No direction is longer than `reach` along an axis. Where that is too short, the weights give a little more than
-    the tensor. `rising` chooses the diagonal where there is no cross term.
+    No direction is longer than `reach` along an axis. Where that is too short, one variance is raised by `padding`
+    times the least that makes it do, and the last value returned is True. `rising` chooses the diagonal where there
+    is no cross term.
     """
     if len(tensor) == 1:
-        return np.ones(tensor.shape, int), tensor[0]
+        return np.ones(tensor.shape, int), tensor[0], False
+    directions, weights = _reduced(tensor, reach, rising)
+    cross = np.abs(tensor[0, 1])
+    short = np.flatnonzero(weights.min(0) < -1e-9 * cross)
+    if short.size:
+        k, each, part = weights[:, short].argmin(0), np.arange(short.size), tensor[..., short]
+        # What a unit of each variance adds to the weight that is negative.
+        gain = -(directions[:, (k + 1) % 3, short] * directions[:, (k + 2) % 3, short])[::-1]
+        axis = (gain * np.einsum("iim->im", part) + 1e-300 * gain).argmax(0)
+        part[axis, axis, each] -= padding * weights[k, short] / gain[axis, each]
+        directions[..., short], weights[:, short] = _reduced(part, reach, rising)
+    return directions, np.where(weights > 1e-12 * cross, weights, 0.0), bool(short.size)
+
+
+def _reduced(tensor: np.ndarray, reach: int, rising: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Run Selling's algorithm until no weight is negative, or the next direction would be too long."""
     cross = np.abs(tensor[0, 1])
     directions = plain_directions(np.where(cross > 0, tensor[0, 1] > 0, rising))
     weights = np.stack([tensor[0, 0] - cross, tensor[1, 1] - cross, cross])
@@ -32,7 +50,7 @@ def decompose(tensor: np.ndarray, reach: int, rising: bool) -> tuple[np.ndarray,
         weights[k, todo] = -negative
         directions[:, k, todo] = new[:, fits]
         directions[:, (k + 1) % 3, todo] *= -1
-    return directions, np.where(weights > 1e-12 * cross, weights, 0.0)
+    return directions, weights
 
 
 def splitter(directions: np.ndarray, weights: np.ndarray) -> np.ndarray:

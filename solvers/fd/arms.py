@@ -1,6 +1,7 @@
 """The jumps from each node: where they lead, how the walls shorten them, and their exponentially fitted rates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +17,23 @@ def fitted(noise: np.ndarray, flow: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         peclet = np.clip(np.abs(flow) / noise, 1e-300, _STEEPEST)
         return np.where(noise > 0, noise * (peclet / np.expm1(peclet)), 0.0) + np.maximum(flow, 0)
+
+
+def centred(noise: np.ndarray, flow: np.ndarray) -> np.ndarray:
+    """Return noise + flow / 2, bent just enough to stay positive. It spreads a moving peak far less than `fitted`."""
+    half = np.abs(flow) / 2
+    larger = np.maximum(noise, half)
+    ratio = np.square(np.square(np.minimum(noise, half) / np.maximum(larger, 1e-300)))
+    return larger * np.expm1(np.log1p(ratio * ratio) / 8) + (larger - half) + np.maximum(flow, 0)
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """The choices in a scheme that do not depend on its grid. `reach` and `padding` are those of `decompose`."""
+
+    reach: int = 1
+    padding: float = 1.0
+    rate: Callable[[np.ndarray, np.ndarray], np.ndarray] = fitted
 
 
 class Arms:
@@ -56,15 +74,15 @@ class Arms:
         self.shrinkage = np.where(slanted, 1, self.lengths.sum(0) / lengths.sum(0)).prod(0)
         self.leaving = np.nonzero((self.wall >= 0) & (share > 0))
         ends = points + kept * (ends - points)
-        self.hits = frame.inside(ends[:, *self.leaving])
+        self.hits, self.images = (frame.inside(ends[:, *self.leaving], mirror) for mirror in (False, True))
         self.middles = (points + ends) / 2
         edge = np.flatnonzero(frame.touching(index, frame.walls) | any(axis.periodic for axis in frame.axes))
         outer = self.middles[..., edge]
         self.middles[..., edge] = frame.inside(outer.reshape(len(index), -1)).reshape(outer.shape)
 
-    def rates(self, weights: np.ndarray, flows: np.ndarray) -> np.ndarray:
+    def rates(self, weights: np.ndarray, flows: np.ndarray, stencil: Stencil) -> np.ndarray:
         """Return the rate of each arm before its share, from its direction's weight (k, m) and its flow (2, k, m)."""
-        return self.scale * fitted(weights, SIGNS * flows * self.lengths)
+        return self.scale * stencil.rate(weights, SIGNS * flows * self.lengths)
 
     def with_exact_mean(self, rates: np.ndarray, flows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Adjust the rates along the flow in the chosen pairs (k, m), so that their mean step is the nodes' flow."""

@@ -12,6 +12,7 @@ from ..continuum.problem import Density, Problem
 
 _SAMPLES = 4096
 _LINES = (0.137, 0.382, 0.561, 0.859)  # where the other variable is held, irregularly, while one is scanned
+_EVEN_ELEMENTS = 4  # of which the cut spans two
 _MOST_ANCHORS = (2000, 24)  # by dimension
 
 
@@ -29,6 +30,7 @@ class Demands:
     periodic: bool
     anchors: list[float] = field(default_factory=list)
     spots: list[tuple[float, float]] = field(default_factory=list)  # (place, largest size)
+    even: np.ndarray | None = None  # the edges of a run of elements that are not to be divided
     crowded: list[bool] = field(default_factory=lambda: [False, False])  # the ends where the solution is singular
     lumped: list[bool] = field(default_factory=lambda: [False, False])  # those where a density may be unbounded
 
@@ -126,24 +128,49 @@ class Features:
             if "absorbing" not in kinds or "periodic" in kinds:
                 continue
             shortest = min(np.abs(np.diff(ends_of(wall, self.walls))[:, 0] / extent).max() for wall in pair)
-            radius = extent * min(0.02, shortest / 4)
-            self.corners.append((point, radius))
-            if kinds[0] != kinds[1] and (power := self._corner_power(point, pair)) < 1.95:
+            noise = self.problem.coefficients.covariance_at(pull_inside(point[:, None], self.walls)[:, 0])
+            power = self._corner_power(noise, pair) if kinds[0] != kinds[1] else 2.0
+            self.corners.append((point, extent * min(0.02, shortest)))
+            if power < 1.95:
                 self.powers.append(power)
-                for axis, x, size in zip(self.axes, point, radius, strict=True):
-                    axis.anchors.append(float(x))
-                    axis.spots.append((float(x), 4 * size))
+                if self._follow_cut(pair):
+                    continue
+                # Cells that are square to the noise need the shortest stencils. Finer ones would not help: they
+                # would run across the whole grid, as a strip too thin for any stencil.
+                shape = np.sqrt(np.maximum(noise.diagonal(), 1e-4 * noise.max()))
+                sizes = shape * (extent / shape).min() * min(0.04, shortest)
+                for axis, x, size in zip(self.axes, point.tolist(), sizes.tolist(), strict=True):
+                    axis.anchors.append(x)
+                    axis.spots.append((x, size))
 
-    def _corner_power(self, point: np.ndarray, pair: Sequence[Plane]) -> float:
+    def _follow_cut(self, pair: Sequence[Plane]) -> bool:
+        """If one of two walls cuts off a small corner of the box, make the cells around it even, and say so.
+
+        The cut then runs through the nodes, so the grid at its ends looks the same on every level, as extrapolation
+        needs. In a model of counts the cells are square, and their diagonals are the jumps of the reactions.
+        """
+        for wall in pair:
+            ends = ends_of(wall, self.walls)
+            spans = np.ptp(ends, axis=1)
+            bases = [axis.upper if n > 0 else axis.lower for axis, n in zip(self.axes, wall.normal, strict=True)]
+            small = all(0 < _EVEN_ELEMENTS * span < axis.length for axis, span in zip(self.axes, spans, strict=True))
+            if small and (np.abs(ends - np.array(bases)[:, None]).min(1) <= 1e-9 * spans).all():
+                for axis, base, step in zip(self.axes, bases, -np.sign(wall.normal) * spans / 2, strict=True):
+                    axis.even = np.sort(base + step * np.arange(_EVEN_ELEMENTS + 1))
+                    axis.anchors += axis.even.tolist()
+                return True
+        return False
+
+    @staticmethod
+    def _corner_power(covariance: np.ndarray, pair: Sequence[Plane]) -> float:
         """Return the order of the error from a corner between an absorbing and a reflecting wall.
 
         Where the walls meet at an angle a, in coordinates that make the noise isotropic, the solution grows as
         r^(pi / 2a), and the error falls as the square of that.
         """
         normals = np.array([wall.normal for wall in pair])
-        inside = pull_inside(point[:, None], self.walls)[:, 0]
         with np.errstate(invalid="ignore"):
-            noise = normals @ self.problem.coefficients.covariance_at(inside) @ normals.T
+            noise = normals @ covariance @ normals.T
         if not (np.isfinite(noise).all() and noise[0, 1] > 0 and noise.diagonal().min() > 1e-12 * noise.max()):
             return 2.0
         return float(np.pi / np.arccos(max(-noise[0, 1] / np.sqrt(noise[0, 0] * noise[1, 1]), -1)))

@@ -52,7 +52,12 @@ class _Backward(Question):
         for number, wall in enumerate(scheme.absorbing):
             if wall.name in data.values:
                 own = arms.wall[arms.leaving] == number
-                values = self._at(scheme, data.values[wall.name], arms.hits[:, own], t, wall.name)
+                # Where an arm meets the wall past its end, the data are continued in a straight line.
+                given = data.values[wall.name]
+                at_hits, at_images = (
+                    self._at(scheme, given, x[:, own], t, wall.name) for x in (arms.hits, arms.images)
+                )
+                values = at_hits + (at_hits - at_images)
                 load += np.bincount(arms.leaving[2][own], operator[1][own] * values, scheme.size)
         for wall in scheme.holding:
             if wall.name in data.slopes:

@@ -32,8 +32,32 @@ def first_rulers(features: Features) -> list[Ruler]:
     return _rulers(features, [(np.array([a.lower, a.upper]), np.full(2, a.length / parts)) for a in features.axes])
 
 
-def guided_rulers(features: Features, space: TensorSpace, guides: Guides, smooth: np.ndarray) -> list[Ruler]:
-    """Return rulers that spread the guides' second derivatives evenly. Shapes count only where `smooth` holds."""
+def even_rulers(features: Features, rulers: list[Ruler]) -> list[Ruler]:
+    """Return rulers of about as many elements as the given ones, with cells of one size that are square to the noise.
+
+    On these the stencil changes only where the noise does, which is what extrapolation needs under a cross term.
+    """
+    middle = pull_inside(np.array([[np.median(ruler.edges)] for ruler in rulers]), features.walls)[:, 0]
+    shape = np.sqrt(features.problem.coefficients.covariance_at(middle, features.times[-1]).diagonal())
+    lengths = np.array([axis.length for axis in features.axes])
+    if not shape.min() > 0:
+        shape = lengths
+    elif shape.max() < 2 * shape.min():  # the jumps of a reaction run along the diagonals of square cells
+        shape = np.ones(2)
+    count = np.prod([ruler.edges.size - 1 for ruler in rulers])
+    sizes = np.minimum(shape * np.sqrt((lengths / shape).prod() / count), lengths / _EVEN[1])
+    sizes = np.maximum(sizes, lengths * _EVEN[1] / count)
+    pairs = zip(features.axes, sizes, strict=True)
+    return _rulers(features, [(np.array([axis.lower, axis.upper]), np.full(2, size)) for axis, size in pairs])
+
+
+def guided_rulers(
+    features: Features, space: TensorSpace, guides: Guides, smooth: np.ndarray, stretch: float
+) -> list[Ruler]:
+    """Return rulers that spread the guides' second derivatives evenly, with elements `stretch` times the usual size.
+
+    Shapes count only where `smooth` holds.
+    """
     densities = filled(guides.densities, space.shape) * space.weights
     shapes = np.where(smooth, guides.shapes, np.nan)
     wishes = []
@@ -51,7 +75,7 @@ def guided_rulers(features: Features, space: TensorSpace, guides: Guides, smooth
         totals[len(density) :] = np.maximum(totals[len(density) :], totals[: len(density)] / demands.length ** (2 / 3))
         steep = np.sqrt(_curvature(lines(shapes), x).max(1))
         monitors = np.concatenate([monitors, steep]) / np.append(totals + 1e-300, np.maximum(steep @ width, 2))[:, None]
-        wanted = _ELEMENTS[features.dimension - 1] * monitors.max(0, initial=0)
+        wanted = _ELEMENTS[features.dimension - 1] * monitors.max(0, initial=0) / stretch
         wishes.append((x, 1 / np.maximum(wanted, _EVEN[features.dimension - 1] / demands.length)))
     if not features.cross:
         return _rulers(features, wishes)
@@ -122,6 +146,8 @@ def _with_spots(axis: Demands, x: np.ndarray, spacing: np.ndarray, least: float)
             floor = sizes[places == place].min() * (1 if axis.lumped[end] else 0.03)
             spacing = np.where(np.abs(points - place) < 4 * floor, np.maximum(spacing, floor), spacing)
     np.minimum.at(spacing, np.searchsorted(points, places[inside]), sizes[inside])
+    if axis.even is not None:
+        spacing[(points >= axis.even[0]) & (points <= axis.even[-1])] = axis.even[1] - axis.even[0]
     if axis.periodic:
         spacing[[0, -1]] = spacing[[0, -1]].min()
     floor = (least if axis.crowded[0] or axis.crowded[1] else max(least, 1e-13)) * axis.length
@@ -138,9 +164,13 @@ def _apart(axis: Demands, anchors: list[float]) -> np.ndarray:
 
 
 def _diagonal(features: Features) -> bool | None:
-    """Say whether the wall that joins opposite corners of the box falls, or return None if there is none."""
+    """Say whether the wall that joins opposite corners of the box falls, or return None if none is to be followed.
+
+    Following it doubles the nodes that a singular corner needs, which only a degenerate wall is worth.
+    """
     for wall in features.walls:
-        if isinstance(wall, Plane) and wall.axis is None:
+        worth = not features.powers or features.problem.sides[wall.name].degenerate
+        if isinstance(wall, Plane) and wall.axis is None and worth:
             span = np.abs(np.diff(ends_of(wall, features.walls))[:, 0])
             if np.allclose(span, [axis.length for axis in features.axes], rtol=1e-12, atol=0):
                 return bool(wall.normal.prod() > 0)

@@ -38,6 +38,8 @@ class _Passage(Question):
     the start.
     """
 
+    reads_start = True
+
     def __init__(self, problem: Problem, moments: int) -> None:
         super().__init__(problem)
         self.moments = moments

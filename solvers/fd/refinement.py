@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ...grids.finite.axes import DEGREE, Ruler, crowded, plain_axis
+from ...grids.finite.axes import DEGREE, Ruler, crowded, plain_axis, through
 from ...grids.finite.frame import Frame
 from ...grids.tensor import Axis
 from ...models.errors import ModelError
@@ -14,30 +15,55 @@ from ...models.expressions import Expression
 from ..continuum.problem import Problem
 from ..progress import progress
 from ..resources import OverBudget
+from .arms import Stencil, centred
 from .features import Features
-from .grading import Guides, first_rulers, guided_rulers
-from .levels import Level, change, extrapolate, plain_error
+from .grading import Guides, even_rulers, first_rulers, guided_rulers
+from .levels import Level, extrapolate, halving, plain_error
+from .padding import REACHES, Sharpener
 from .scheme import Scheme
 
 _TRIALS = 12
-_REACHES = (4, 10, 24)  # the bounds on the length of a stencil that are tried in turn; long ones are costly
+_ROUGH = 0.02  # if the two coarsest grids differ by more, the drift may be better left unfitted
 # By dimension, the most nodes for a steady problem, for one in time, and for one whose operator changes with time.
 _MOST_NODES = ((1_200_000, 140_000, 40_000), (700_000, 300_000, 80_000))
+
+
+@dataclass
+class _Search:
+    """The answers so far on the grids of some rulers, and the best that they give."""
+
+    rulers: list[Ruler]
+    sharpener: Sharpener
+    levels: list[Level]
+    best: Level
+    error: float = np.inf
+    depth: int = 2  # the next level
+
+    @property
+    def bias(self) -> float:
+        return self.sharpener.bias
+
+    def settled(self, tol: float, unresolved: float) -> bool:
+        """Say whether the tolerance is met, or what is left is of a kind that a finer grid does not lessen."""
+        fixed = self.bias + unresolved
+        return self.error <= max(tol - fixed, fixed / 4) or self.error < 8 * self.levels[-1].noise
 
 
 class Question(ABC):
     """One question about a problem: how to answer it on a grid, and how to measure a change in the answer."""
 
+    reads_start = False  # whether the answer is a value at the start, which then needs a node
+
     def __init__(self, problem: Problem, times: np.ndarray | None = None, extra: Sequence[Expression] = ()) -> None:
         if problem.order not in (None, 2):
             raise ModelError(f'Finite differences are of order 2; got order={problem.order}. Use method="fem".')
         self.problem, self.adaptive = problem, problem.grid is None
-        self.rows = 1 if times is None else len(times)
+        self.rows, self.in_time = 1 if times is None else len(times), times is not None
         self.features = Features(problem, extra, 0.0 if times is None else float(times[-1]))
         self.varying = problem.time_dependent or any("t" in each.names for each in extra)
         self.most_nodes = _MOST_NODES[len(problem.variables) - 1][0 if times is None else 1 + self.varying]
         self.rulers: list[Ruler] = []
-        self.reach = _REACHES[0] if self.features.cross else 1
+        self.stencil = Stencil(REACHES[0] if self.features.cross else 1)
 
     @abstractmethod
     def solve(self, scheme: Scheme) -> Level:
@@ -56,9 +82,11 @@ class Question(ABC):
         return 0.0
 
     def smooth(self, frame: Frame) -> np.ndarray:
-        """Mark the nodes at which a backward solution converges: all but those next to a singular corner or end."""
+        """Mark the nodes at which a backward solution has to converge: those shown, but for any next to a singularity."""
         nodes = frame.space.nodes
         marked = frame.within.copy()
+        if (shown := self.problem.shown) is not None:
+            marked &= ((nodes >= shown[0][:, None]) & (nodes <= shown[1][:, None])).all(0)
         for point, radius in self.features.corners:
             marked &= (np.abs(nodes - point[:, None]) >= radius[:, None]).any(0)
         for x, ruler, axis in zip(nodes, self.rulers, self.features.axes, strict=False):
@@ -75,43 +103,37 @@ class Question(ABC):
         settings = {"cells": [n - 1 for n in scheme.frame.shape], "order": 2, "unknowns": scheme.size}
         return level, {"space": scheme.frame.space, "error": float(error), "cautions": cautions, "settings": settings}
 
-    def _scheme(self, axes: Sequence[Axis]) -> Scheme:
-        return Scheme(self.problem, axes, self.reach, self.rows)
+    def _on(self, axes: Sequence[Axis], stencil: Stencil) -> Level:
+        return self.solve(Scheme(self.problem, axes, stencil, self.rows))
 
-    def _lengthened(self, axes: Sequence[Axis]) -> tuple[Level, float]:
-        """Solve with stencils as long as the answer needs, and return the error that their bound still leaves.
-
-        A stencil that is too short adds noise, by the same amount on every grid, so refinement cannot reveal it.
-        """
-        level, gap = self.solve(self._scheme(axes)), 0.0
-        for reach in _REACHES[1:]:
-            if not level.scheme.clipped:
-                break
-            longer = self.solve(Scheme(self.problem, axes, reach, self.rows))
-            gap = self.distance(level, change(longer.fields, level.fields), change(longer.numbers, level.numbers))
-            if gap < self.problem.tol / 4:
-                return level, gap
-            level, self.reach = longer, reach
-        return level, gap * level.scheme.clipped
+    def _axes(self, level: int) -> list[Axis]:
+        return [ruler.axis(level) for ruler in self.rulers]
 
     def _fixed(self) -> tuple[Level, float, list[str]]:
-        nodes = [
-            crowded(axis.lower, axis.upper, int(given), self._powers(k)) if np.ndim(given) == 0 else np.asarray(given)
-            for k, (axis, given) in enumerate(zip(self.features.axes, self.problem.grid or (), strict=True))
-        ]
-
-        def axes() -> list[Axis]:
-            return [plain_axis(x, axis.periodic) for x, axis in zip(nodes, self.features.axes, strict=True)]
-
-        level, bias = self._lengthened(axes())
-        levels = [level]
-        while len(levels) < 3 and min(x.size for x in nodes) > 4:
-            nodes = [np.interp(np.linspace(0, x.size - 1, x.size // 2 + 1), np.arange(x.size), x) for x in nodes]
+        given = list(self.problem.grid or ())
+        axes = self._fixed_axes(given)
+        sharpener = Sharpener(self._on, self.distance, self.problem.tol, self.stencil)
+        levels = [sharpener.lengthened(self._on(axes, self.stencil))]
+        while len(levels) < 3 and min(axis.nodes.size for axis in axes) > 4:
+            given = [_halved(each) for each in given]
+            axes = self._fixed_axes(given)
             try:
-                levels.insert(0, self.solve(self._scheme(axes())))
+                levels.insert(0, sharpener.on(axes))
             except ModelError:  # a coarser grid may miss a narrow start altogether
                 break
-        return level, plain_error(levels, self.distance) + bias, []
+        return levels[-1], plain_error(levels, self.distance) + sharpener.bias, []
+
+    def _fixed_axes(self, given: Sequence[int | np.ndarray]) -> list[Axis]:
+        start, square = self.problem.start, all(wall.axis is not None for wall in self.features.walls)
+        axes = []
+        for k, (axis, cells) in enumerate(zip(self.features.axes, given, strict=True)):
+            nodes = (
+                np.asarray(cells) if np.ndim(cells) else crowded(axis.lower, axis.upper, int(cells), self._powers(k))
+            )
+            if self.reads_start and square and isinstance(start, np.ndarray) and not np.ndim(cells):
+                nodes = through(nodes, start[k])
+            axes.append(plain_axis(nodes, axis.periodic))
+        return axes
 
     def _powers(self, k: int) -> tuple[float, float]:
         """Return how the nodes of a fixed grid crowd towards each end of an axis."""
@@ -125,48 +147,79 @@ class Question(ABC):
         self.rulers = first_rulers(self.features)
         for _ in range(_TRIALS):
             tried = self.rulers
-            scheme = self._scheme([ruler.axis(2 - len(tried)) for ruler in tried])
-            guides = self.guides(scheme)
-            self.rulers = guided_rulers(self.features, scheme.frame.space, guides, self.smooth(scheme.frame))
-            if 16 * self._nodes(0) > self.most_nodes:
-                self.rulers = self._thinned()
-                return
+            scheme = Scheme(self.problem, self._axes(2 - len(tried)), self.stencil, self.rows)
+            shown = (self.features, scheme.frame.space, self.guides(scheme), self.smooth(scheme.frame))
+            for stretch in (1, 1.5, 2.2, 5, 20):  # three levels have to fit, and a singular corner needs a fourth
+                self.rulers = guided_rulers(*shown, stretch)
+                if self._nodes(2) * (8 if self.features.powers and stretch < 2 else 1) <= self.most_nodes:
+                    break
             pairs = zip(tried, self.rulers, strict=True)
-            if all(np.diff(np.searchsorted(new.edges, old.edges)).max() <= 3 for old, new in pairs):
+            if stretch > 3 or all(np.diff(np.searchsorted(new.edges, old.edges)).max() <= 3 for old, new in pairs):
                 return
-
-    def _thinned(self) -> list[Ruler]:
-        """Return the rulers unchanged if three levels of them fit twice the limit, and else those of the features."""
-        fits = self._nodes(2) <= 2 * self.most_nodes
-        return self.rulers if fits else first_rulers(self.features)
 
     def _nodes(self, level: int) -> float:
         return float(np.prod([(ruler.edges.size - 1.0) * DEGREE * 2**level + 1 for ruler in self.rulers]))
 
+    def _begun(self, rulers: list[Ruler]) -> _Search:
+        """Solve on the two coarsest grids, with the stencil that suits the problem."""
+        self.rulers = rulers
+        first, second = (self._on(self._axes(k), self.stencil) for k in (0, 1))
+        step = self.distance(first, *halving(first, second))
+        if step > _ROUGH and self.in_time and len(rulers) == 1:  # a plane has no room for grids on which it pays
+            one, two = (self._on(self._axes(k), replace(self.stencil, rate=centred)) for k in (0, 1))
+            # Until a peak is resolved, the better scheme changes the faster. Only a rare event makes it far worse.
+            if self.distance(one, *halving(one, two)) < 2 * step:
+                first, second = one, two
+        sharpener = Sharpener(self._on, self.distance, self.problem.tol, second.scheme.stencil)
+        second = sharpener.lengthened(second)
+        first = sharpener.cleared(first) if first.scheme.stencil == sharpener.stencil else sharpener.on(self._axes(0))
+        return _Search(rulers, sharpener, [first, second], second)
+
+    def _deepen(self, search: _Search) -> None:
+        self.rulers = search.rulers
+        search.levels = [*search.levels[-3:], search.sharpener.on(self._axes(search.depth), judged=True)]
+        search.best, error = extrapolate(search.levels, self.distance, self.features.powers)
+        search.error = error + (self.shortfall(search.best) if np.isfinite(error) else 0)
+        search.depth += 1
+
+    def _fits(self, search: _Search) -> bool:
+        """Say whether the next grid is within the limits. Long stencils make a grid costlier."""
+        self.rulers, scheme = search.rulers, search.levels[-1].scheme
+        cost = 2 ** len(self.rulers) * scheme.size * (scheme.stencil.reach / 2) ** 0.5 * scheme.clipped
+        return max(self._nodes(search.depth), cost) <= self.most_nodes
+
+    def _worth_evening(self, search: _Search) -> bool:
+        """Say whether to try an even grid: when the graded one is far from its goal, and has room to spare."""
+        far = search.error + search.bias > 4 * self.problem.tol
+        return self.features.cross and far and not self.features.powers and self._nodes(2) <= self.most_nodes / 4
+
     def _refined(self) -> tuple[Level, float, list[str]]:
         self._shape_grid()
-        second, bias = self._lengthened([ruler.axis(1) for ruler in self.rulers])
-        levels = [self.solve(self._scheme([ruler.axis(0) for ruler in self.rulers])), second]
-        best, error, tol, depth = second, np.inf, self.problem.tol, 2
-        most = self.most_nodes * min(1, _REACHES[0] / self.reach)
-        remedy = 'Loosen tol, or try method="fem".'
-        bias += self.features.unresolved
+        tol, remedy = self.problem.tol, 'Loosen tol, or try method="fem".'
         if self.features.unresolved > tol / 2:
             remedy = "The solution is too singular at an end for floats. Shift the variable so that this end is at 0."
+        search = self._begun(self.rulers)
         with progress(None, "Refining the grid") as advance:
-            while error > max(tol - bias, bias / 4) and (depth < 3 or self._nodes(depth) <= most):
-                try:
-                    levels = [*levels[-3:], self.solve(self._scheme([ruler.axis(depth) for ruler in self.rulers]))]
-                except OverBudget:
-                    remedy = "The next grid is over the memory budget. Raise memory, or loosen tol."
-                    break
-                best, error = extrapolate(levels, self.distance, self.features.powers)
-                error += self.shortfall(best) if np.isfinite(error) else 0
-                if error < 8 * levels[-1].noise:  # a finer grid would only add to the rounding
-                    break
-                depth += 1
-                advance(1)
-        error += bias
-        cells = " x ".join(str(n - 1) for n in best.scheme.frame.shape)
+            try:
+                self._deepen(search)
+                if self._worth_evening(search):
+                    even = self._begun(even_rulers(self.features, self.rulers))
+                    self._deepen(even)
+                    search = min(search, even, key=lambda each: each.error + each.bias)
+                while not search.settled(tol, self.features.unresolved) and self._fits(search):
+                    self._deepen(search)
+                    advance(1)
+            except (OverBudget, MemoryError):
+                remedy = "The next grid is over the memory budget. Raise memory, or loosen tol."
+        self.rulers, error = search.rulers, search.error + search.bias + self.features.unresolved
+        cells = " x ".join(str(n - 1) for n in search.best.scheme.frame.shape)
         caution = f"Finite differences stopped at {cells} cells with an estimated error of {error:.2g}. {remedy}"
-        return best, error, [caution] if error > tol else []
+        return search.best, error, [caution] if error > tol else []
+
+
+def _halved(cells: int | np.ndarray) -> int | np.ndarray:
+    """Return about half as many cells, given by their number or by their edges."""
+    if np.ndim(cells) == 0:
+        return (int(cells) + 1) // 2
+    count = np.size(cells)
+    return np.interp(np.linspace(0, count - 1, count // 2 + 1), np.arange(count), cells)

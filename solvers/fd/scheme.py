@@ -17,8 +17,9 @@ from ...models.state_space import point_text
 from ..chains import Chain, estimate_memory
 from ..continuum.problem import KILLING, Problem
 from ..resources import require_memory
-from .arms import Arms
+from .arms import Arms, Stencil
 from .features import has_cross_diffusion
+from .ghosts import returned, trapped
 
 Field = Callable[[np.ndarray], np.ndarray]
 
@@ -26,11 +27,13 @@ Field = Callable[[np.ndarray], np.ndarray]
 class Scheme:
     """The chain's states are the nodes off the absorbing walls, and those just beyond the other walls."""
 
-    def __init__(self, problem: Problem, axes: Sequence[Axis], reach: int, rows: int) -> None:
-        """`reach` bounds the length of a stencil, in steps, and `rows` is the number of fields that will be kept on the grid."""
+    def __init__(self, problem: Problem, axes: Sequence[Axis], stencil: Stencil, rows: int = 1) -> None:
+        """`rows` is the number of fields that will be kept on the grid."""
+        self.stencil, reach = stencil, stencil.reach
+        self.clipped = False  # whether some stencil has been too short for the covariance
         self.problem, self.coefficients = problem, problem.coefficients
         count, self.cross = float(np.prod([float(axis.nodes.size) for axis in axes])), has_cross_diffusion(problem)
-        needed = estimate_memory(count, len(axes)) + count * (500 * len(axes) ** 2 + 64 * rows)
+        needed = estimate_memory(count, len(axes)) * reach**0.5 + count * (500 * len(axes) ** 2 + 64 * rows)
         require_memory(
             needed, problem.memory, f"a grid of {count:,.0f} nodes", "Ask for a coarser grid or fewer times."
         )
@@ -58,7 +61,6 @@ class Scheme:
         self.state_of = self._states[frame.grid_keys]  # for each node of the space, or -1
         self.arms = self._arms(directions[..., alive], share[..., alive])
         self.volumes = self.spacing.prod(0) * self._volume_share * self.arms.shrinkage
-        self.clipped = False  # whether some stencil has been too short for the covariance
         self._noise_varies = any("t" in entry.names for row in self.coefficients.covariance for entry in row)
         self._noise = self._read_noise(0.0, directions[..., alive], weights[:, alive], variance[:, alive])
 
@@ -83,7 +85,9 @@ class Scheme:
     def _decomposed(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         tensor = self._tensor(t)
         scaled = tensor / self.spacing[:, None] / self.spacing
-        return *decompose(scaled, self.frame.reach, self.frame.rising), np.einsum("iim->im", tensor)
+        directions, weights, clipped = decompose(scaled, self.frame.reach, self.frame.rising, self.stencil.padding)
+        self.clipped |= clipped
+        return directions, weights, np.einsum("iim->im", tensor)
 
     def _arms(self, directions: np.ndarray, share: np.ndarray) -> Arms:
         self._directions = directions
@@ -110,9 +114,6 @@ class Scheme:
         """
         if self.cross and not np.array_equal(directions, self.arms.directions):
             self.arms = self._arms(directions, self.frame.shares(self.index, directions, self.holding)[0])
-        if self.cross:
-            carried = (weights * directions**2).sum(1) * self.spacing**2
-            self.clipped |= bool((carried > variance * (1 + 1e-6)).any())
         middle = np.einsum("ii...->i...", self.coefficients.covariance_at(self.arms.middles, t)) / 2
         own = variance[:, None, None]
         sound = (own > 1e-12 * middle) & (middle > 1e-12 * own)
@@ -136,7 +137,7 @@ class Scheme:
         drift = self.finite(np.where(used, self.coefficients.drift_at(arms.middles, t), 0), arms.middles, "drift")
         bend = 0 if arms.bend is None else (arms.bend * weights).sum(1)[:, None, None]
         scaled = drift * factor / self.spacing[:, None, None] - bend
-        rates = arms.rates(weights, (split[:, None] * scaled).sum(0))
+        rates = arms.rates(weights, (split[:, None] * scaled).sum(0), self.stencil)
         if self._sticky:
             # A density that is singular at a wall has the right mass there only if the mean step is exact.
             drift = np.nan_to_num(self.coefficients.drift_at(self.inside, t), posinf=0, neginf=0)
@@ -169,12 +170,25 @@ class Scheme:
                 exits[:, problem.exits.index(wall.name)] += spread @ values
         if KILLING in problem.exits:
             exits[:, -1] = self.average(lambda x: self.coefficients.killing_at(x, t), "killing rate")
-        targets = self._states[arms.keys].reshape(-1, self.size).T
-        rates = np.where(arms.wall < 0, rates, 0).reshape(-1, self.size).T
-        kept = (targets >= 0) & (rates > 0)
+        return Chain(self._between(np.where(arms.wall < 0, rates, 0), exits.sum(1), t), exits, self.index), leaving
+
+    def _between(self, rates: np.ndarray, leak: np.ndarray, t: float) -> sp.csr_array:
+        """Return the matrix of the rates of arms that meet no absorbing wall."""
+        targets = self._states[self.arms.keys]
+        columns, values = targets.reshape(-1, self.size).T, rates.reshape(-1, self.size).T
+        kept = (columns >= 0) & (values > 0)
         rows = np.append(0, np.cumsum(kept.sum(1)))
-        matrix = sp.csr_array((rates[kept], targets[kept], rows), shape=(self.size, self.size))
-        return Chain(matrix, exits, self.index), leaving
+        matrix = sp.csr_array((values[kept], columns[kept], rows), shape=(self.size, self.size))
+        if not self.cross:
+            return matrix
+        sign, k, states = lost = np.nonzero((targets < 0) & (rates > 0))
+        if states.size:
+            ends = self.frame.position(self.index[:, states] + (1 - 2 * sign) * self.arms.directions[:, k, states])
+            matrix += returned(self, states, ends, rates[lost], t)
+        usual = self._noise[0][:, self._ghosts].sum(0)
+        if (states := self._ghosts[trapped(matrix, leak, self._ghosts, usual)]).size:
+            matrix += returned(self, states, self.points[:, states], np.full(states.size, matrix.max()), t)
+        return matrix
 
     @cached_property
     def _quarters(self) -> tuple[np.ndarray, np.ndarray]:
