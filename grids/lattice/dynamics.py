@@ -49,6 +49,16 @@ class Dynamics:
         return np.array(list(self._moves), dtype=np.int64).reshape(len(self._moves), len(self.network.variables))
 
     @cached_property
+    def moving(self) -> np.ndarray:
+        """Marks the variables that some move changes."""
+        return np.any(self.jumps, axis=0)
+
+    @cached_property
+    def dimension(self) -> int:
+        """The number of those."""
+        return int(np.count_nonzero(self.moving))
+
+    @cached_property
     def triggers(self) -> tuple[Event, ...]:
         return tuple(event for event in self.network.events if event.when is not None)
 
@@ -102,7 +112,7 @@ class Dynamics:
             self.intervene(states, reached, t)
         return reached
 
-    def intervene(self, states: np.ndarray, reached: np.ndarray, t: ArrayLike) -> None:
+    def intervene(self, states: np.ndarray, reached: np.ndarray, t: float | np.ndarray) -> None:
         """Apply triggered interventions to `reached` in place. One may set off another, but each fires once."""
         conditions = [(event, event.when) for event in self.triggers if event.when is not None]
         held = np.array([self.holds(when, states, t) for _, when in conditions])
@@ -114,5 +124,5 @@ class Dynamics:
                 return
             for (event, _), where in zip(conditions, firing, strict=True):
                 if where.any():
-                    reached[:, where] = event.apply(reached[:, where], np.asarray(t)[where] if np.ndim(t) else t)
+                    reached[:, where] = event.apply(reached[:, where], t[where] if isinstance(t, np.ndarray) else t)
             held, fired = holding, fired | firing

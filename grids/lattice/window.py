@@ -15,5 +15,5 @@ class Window:
     keep: Callable[[np.ndarray], np.ndarray] | None = None
 
     def contains(self, states: np.ndarray) -> np.ndarray:
-        inside = ((states >= self.lower[:, None]) & (states <= self.upper[:, None])).all(axis=0)
+        inside = np.all((states >= self.lower[:, None]) & (states <= self.upper[:, None]), axis=0)
         return inside if self.keep is None else inside & self.keep(states)

@@ -71,7 +71,7 @@ class Tridiagonal(Factors):
             return _recurrence((above / pivots[:-1])[::-1], halfway[::-1])[::-1]
         from . import sweeps
 
-        parts = [np.require(x, requirements="CW") for each in (below, above, pivots, b) for x in each.parts]
+        parts = [np.require(x, requirements=["C", "W"]) for each in (below, above, pivots, b) for x in each.parts]
         return Wide(*sweeps.wide_solve(*parts))
 
     @cached_property

@@ -27,12 +27,12 @@ def whole_space(setting: Setting) -> Lattice | None:
     upper = network.upper
     if not dynamics.triggers:
         upper = np.where((dynamics.jumps > 0).any(axis=0), upper, setting.starts.max(axis=1))
-    moving = np.count_nonzero(dynamics.jumps.any(axis=0))
+    moving = dynamics.dimension
     if moving == 1 and np.isinf(upper).any() and not dynamics.triggers:
         upper = _stall(setting, upper)
     most = min(WHOLE.get(moving, WHOLE_BEYOND), setting.limit)
     # Constraints can leave little of a box, though seldom less than a simplex unless there are many species.
-    sides = (upper - network.lower + 1)[dynamics.jumps.any(axis=0)]  # the others change only by interventions
+    sides = (upper - network.lower + 1)[dynamics.moving]  # the others change only by interventions
     if not np.isfinite(sides).all() or (moving <= 3 and np.prod(sides) > 8 * most):
         return None
     try:
@@ -53,8 +53,8 @@ def _stall(setting: Setting, upper: np.ndarray) -> np.ndarray:
 def first_window(setting: Setting, landscape: Landscape, from_start: bool) -> Window:
     """Return a window that holds every landmark. Without `from_start` it holds the wells alone."""
     dynamics = setting.dynamics
-    moving = dynamics.jumps.any(axis=0)
-    count = np.count_nonzero(moving)
+    moving = dynamics.moving
+    count = dynamics.dimension
     largest = max([well.centre.max() for well in landscape.wells], default=0.0)
     depth = math.log((1 + largest) / setting.request.tol) + (12 if count == 1 else 4)
     wells = _affordable_wells(setting, landscape, depth)

@@ -81,7 +81,7 @@ def ended(dynamics: Dynamics, start: np.ndarray, points: np.ndarray) -> np.ndarr
         if condition is not None:
             result |= passed(dynamics, condition, start, states)
     # A trigger that changes a parameter records it in a variable that no reaction moves.
-    switches = ~dynamics.jumps.any(axis=0)
+    switches = ~dynamics.moving
     waiting = (states[switches] == start[switches, None]).all(axis=0)
     for event in dynamics.triggers:
         if event.when is not None and not dynamics.holds(event.when, start[:, None], dynamics.now)[0]:

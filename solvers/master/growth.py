@@ -19,10 +19,10 @@ class Growth:
 
     def __init__(self, setting: Setting) -> None:
         self.setting = setting
-        self.moving = setting.dynamics.jumps.any(axis=0)
+        self.moving, self.dimension = setting.dynamics.moving, setting.dynamics.dimension
         self.wanted = 0.0  # the states that the window would have needed, once it can grow no further
         self._pace = 0.2
-        self._blind = 4.0 if np.count_nonzero(self.moving) == 1 else 1.3
+        self._blind = 4.0 if self.dimension == 1 else 1.3
         self._hoped = 0.0  # the fall in the log of the error that the last widening aimed at
         self._history: list[tuple[float, float]] = []  # the logs of the error and of the size
 
@@ -46,7 +46,7 @@ class Growth:
     def worsening(self) -> bool:
         """Whether the last widening made a large error larger, as a false well on the rim does."""
         levels = [level for level, _ in self._history[-2:]]
-        return len(levels) == 2 and levels[1] > levels[0] + 1 and np.count_nonzero(self.moving) > 1
+        return len(levels) == 2 and levels[1] > levels[0] + 1 and self.dimension > 1
 
     def note(self, lattice: Lattice, log_shares: np.ndarray) -> None:
         """Learn from the error on a window."""
@@ -75,7 +75,7 @@ class Growth:
 
     def _most(self, lattice: Lattice) -> np.ndarray:
         longest = np.abs(self.setting.dynamics.jumps).max(axis=0)
-        return GROWTH.get(np.count_nonzero(self.moving), 0.2) * np.array(lattice.shape) + longest
+        return GROWTH.get(self.dimension, 0.2) * np.array(lattice.shape) + longest
 
     def _widened(self, lattice: Lattice, system: System, shares: np.ndarray, reach: np.ndarray) -> Lattice | None:
         rim = system.states[:, np.flatnonzero(system.rim)[shares > 0]]

@@ -44,7 +44,7 @@ def relaxation_modes(request: Request) -> Draft:
         kept = slice(still, still + count)
         if spare and modes.error > request.tol / 2:  # the spare ones, which are the least accurate, count towards it
             needed = np.count_nonzero(np.abs(modes.rates) <= 1.001 * np.abs(modes.rates[kept]).max(initial=0))
-            modes = chains.slow_modes(system.chain, needed, request.memory)
+            modes = chains.slow_modes(system.chain, int(needed), request.memory)
         return system, chains.Modes(modes.rates[kept], modes.left[kept], modes.right[kept], modes.error)
 
     solved, (system, modes) = compared(request, compute, lambda one, other: _distance(one[1].rates, other[1].rates))

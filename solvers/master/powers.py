@@ -66,7 +66,7 @@ def require_quick(work: float) -> None:
 
 def carry(steps: sparse.csr_array, running: np.ndarray, start: np.ndarray, times: np.ndarray, memory: float) -> Masses:
     """Carry a start through sorted generations, one by one or by repeated squaring, whichever is quicker."""
-    size, count, last = np.count_nonzero(running), len(times), int(times[-1])
+    size, count, last = int(running.sum()), len(times), int(times[-1])
     require_memory(32.0 * count * running.size, memory, f"the law at {count:,} times", "Ask for fewer times.")
     within, leaving = steps[running][:, running], steps[running][:, ~running]
     by_steps, by_squares = float(last) * (steps.nnz + 3e4), last.bit_length() * (size + count) * size**2 / _DENSE_GAIN
@@ -76,7 +76,8 @@ def carry(steps: sparse.csr_array, running: np.ndarray, start: np.ndarray, times
     with np.errstate(divide="ignore", under="ignore"), progress(1.0, "Generations") as advance:
         mass = start[running].sum()
         first = (start[running] / (mass or 1), np.log(mass), start[~running])
-        masses = Masses(*(np.repeat(np.asarray(each)[None], count, axis=0) for each in first))
+        laws, logs, ended = (np.repeat(np.asarray(each)[None], count, axis=0) for each in first)
+        masses = Masses(laws, logs, ended)
         if by_squares < by_steps:
             _by_squares(masses, within.toarray(), leaving.toarray(), times, advance)
         else:
@@ -104,12 +105,15 @@ def _by_steps(
 def _by_squares(
     masses: Masses, within: np.ndarray, leaving: np.ndarray, times: np.ndarray, advance: Callable[[float], None]
 ) -> None:
-    log_scale, bits = 0.0, int(times[-1]).bit_length()
+    log_scale, bits, forgotten = 0.0, int(times[-1]).bit_length(), False
     for bit in range(bits):
         if bit:
             leaving = leaving + math.exp(log_scale) * (within @ leaving)
             within[within < 1e-150] = 0  # their products would be subnormal, and slow
-            within, log_scale = within @ within, 2 * log_scale
+            # Once the chain has forgotten its start, the matrix has rank one, and its square is a multiple of it.
+            scaled = within * np.trace(within)
+            within, log_scale = scaled if forgotten else within @ within, 2 * log_scale
+            forgotten = forgotten or np.allclose(within, scaled, rtol=1e-13, atol=1e-150)
             # Left alone, the rounding in each row's total would double with every squaring.
             totals = (math.exp(log_scale) * within.sum(axis=1) + leaving.sum(axis=1))[:, None]
             largest = (within / totals).max(initial=0) or 1.0

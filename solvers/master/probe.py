@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...grids.lattice import UNTIL
 from ..chains import Chain, Factors, Wide, factorise
 from ..chains.renewal import Renewed
 from .system import System
@@ -93,7 +94,7 @@ class Probe:
         The chance from just beyond the rim is taken as that from just inside, times a margin for the leak's own pull
         on it. From the `returning` states of the rim it is taken as 1.
         """
-        start, arrived = self.system.start[self.system.running], self.system.start @ self.system.spread(0, 1.0, 0.0)
+        start, arrived = self.system.start[self.system.running], self.system.start @ (self.system.ends == UNTIL)
         chance = self._backward(self.system.chain.exits[:, 0])
         total = np.logaddexp(_mean(start, chance), Wide.of(arrived).log())
         if total == -np.inf:

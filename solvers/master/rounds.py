@@ -27,7 +27,9 @@ class Round(Generic[Answer]):
             self.probe = Probe(core, pins(core, landscape), setting.request.memory)
             if core.leaky:
                 back = returning(setting, core.states.compress(core.rim > 0, axis=1))
-                self.log_shares = self.probe.log_escape_shares(back, 2 * math.log(2 * max(core.lattice.shape)))
+                # A path gets away from a leaky side once in about `extent` tries, and from a corner more seldom.
+                extent = max(core.lattice.shape)
+                self.log_shares = self.probe.log_escape_shares(back, math.log(4 * extent * min(extent, 20)))
             else:
                 self.log_shares = self.probe.log_shares(question.from_start or core.whole.classes[0] > 1)
 

@@ -19,7 +19,7 @@ class Line:
     def __init__(self, setting: Setting) -> None:
         self.dynamics: Dynamics = setting.dynamics
         self.start = setting.likeliest_start.astype(float)
-        self.axis = int(self.dynamics.jumps.any(axis=0).argmax())
+        self.axis = int(self.dynamics.moving.argmax())
         self.jumps = self.dynamics.jumps[:, self.axis].astype(float)
         counts = setting.starts[self.axis]
         self.stride = int(np.gcd.reduce(np.concatenate([self.dynamics.jumps[:, self.axis], counts - counts[0]])))
@@ -39,7 +39,7 @@ class Line:
         return self.dynamics.rates(self.states(numbers), self.dynamics.now, check=False)
 
     def rises(self, numbers: np.ndarray) -> np.ndarray:
-        return self.rates(numbers)[self.jumps > 0].any(axis=0)
+        return np.any(self.rates(numbers)[self.jumps > 0], axis=0)
 
     def climbs(self, numbers: np.ndarray) -> np.ndarray:
         return self.jumps @ self.rates(numbers) > 0

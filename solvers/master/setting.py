@@ -56,7 +56,7 @@ class Setting:
 
     @property
     def bytes_per_state(self) -> int:
-        moving = np.count_nonzero(self.dynamics.jumps.any(axis=0))
+        moving = self.dynamics.dimension
         return BYTES_PER_STATE + BYTES_PER_MOVE * len(self.dynamics.jumps) + FACTOR_BYTES.get(moving, ITERATIVE_BYTES)
 
     @property

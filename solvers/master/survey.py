@@ -19,7 +19,7 @@ DISTANT = 1e-2 * FAR
 
 
 def on_a_line(dynamics: Dynamics) -> bool:
-    return np.count_nonzero(dynamics.jumps.any(axis=0)) == 1 and not dynamics.triggers
+    return dynamics.dimension == 1 and not dynamics.triggers
 
 
 def survey(setting: Setting) -> Landscape:
@@ -101,7 +101,7 @@ def _seeds(
         monotone = (dynamics.jumps > 0).any(axis=0) != (dynamics.jumps < 0).any(axis=0)
         seeds[monotone] = start[monotone, None]
     if dynamics.triggers:  # of the variables that no move changes, only switches differ from their start
-        fixed = ~dynamics.jumps.any(axis=0)
+        fixed = ~dynamics.moving
         seeds[fixed] = np.where(
             seeds[fixed] > lower[fixed, None], np.maximum(start[fixed, None], 1), start[fixed, None]
         )
@@ -163,7 +163,7 @@ def _wells(dynamics: Dynamics, flow: Flow) -> list[Well]:
         index = int(left.argmax())
         centre = points[:, index]
         well = Well.at(dynamics, centre) if flow.resting[index] else Well(centre, None)
-        cornered = not dynamics.allows(np.ceil(centre[:, None]) + np.diag(dynamics.jumps.any(axis=0))).all()
+        cornered = not dynamics.allows(np.ceil(centre[:, None]) + np.diag(dynamics.moving)).all()
         if well.covariance is not None or index == 0 or cornered or _turns(dynamics, centre, flow.circling[index]):
             wells.append(well)
         left &= (np.abs(points.T - centre) > 1 + 0.5 * np.sqrt(centre)).any(axis=1)

@@ -38,8 +38,8 @@ def solve(request: Request, question: Question[Answer]) -> Solved[Answer]:
     if not isinstance(request.model, JumpProcess):
         from .generations import generation_system
 
-        system = generation_system(request)
-        return Solved(system, question.solve(system, None))
+        whole = generation_system(request)
+        return Solved(whole, question.solve(whole, None))
     setting, past = settled(question.prepared(Setting.of(request)))
     window = setting.fixed_window()
     lattice = whole_space(setting) if window is None else fixed_states(setting, window)
@@ -107,7 +107,7 @@ def _on_growing_window(setting: Setting, question: Question[Answer]) -> Solved[A
                     continue
             try:
                 this = Round(question, homing(system, landscape) if sends_home else system, setting, landscape)
-            except OverBudget:
+            except (OverBudget, MemoryError):
                 if last is None or last.error > USABLE:
                     raise
                 break

@@ -206,7 +206,7 @@ def _gmres(apply: Callable[[np.ndarray], np.ndarray], b: np.ndarray, tol: float)
             column = vectors[:m] @ image
             image = image - column @ vectors[:m]
             matrix[:m, m - 1] += column
-        matrix[m, m - 1] = rest = np.linalg.norm(image)
+        matrix[m, m - 1] = rest = float(np.linalg.norm(image))
         if not np.isfinite(rest):
             return b, np.inf, m
         null[m] = -(null[:m] @ matrix[:m, m - 1]) / max(rest, 1e-100)

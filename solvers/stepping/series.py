@@ -134,7 +134,8 @@ def _separated(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     scale = rest.max(axis=0)
     rest -= middle[varying]
     rest /= scale
-    parts, factors = [middle], []
+    parts = [middle]
+    factors: list[np.ndarray] = []
     while rest.size and len(factors) < len(values):
         node, entry = np.unravel_index(max(rest.argmax(), rest.argmin(), key=lambda i: abs(rest.flat[i])), rest.shape)
         if abs(rest[node, entry]) < _RANK_TOL:

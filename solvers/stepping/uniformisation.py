@@ -23,7 +23,7 @@ class Uniformisation:
         self.watched = np.flatnonzero(chain.leak).astype(np.uint32)
         self.entries = n + rates.nnz
         self.rows = (np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0))
-        self.diagonals = (np.zeros(0, np.int64), np.zeros((0, n)))
+        self.diagonals: tuple[np.ndarray, np.ndarray] = (np.zeros(0, np.int64), np.zeros((0, n)))
         self.pad = 0
 
         gaps = np.repeat(np.arange(n, 2 * n), np.diff(rates.indptr)) - rates.indices
