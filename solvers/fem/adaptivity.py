@@ -23,14 +23,18 @@ _AIM = 0.4  # of the tolerance, so that one refinement is usually enough
 Solver = Callable[[Elements], Trial[S]]
 
 
-def adapt(problem: Problem, mesh: Mesh, solve: Solver[S], effort: float = 1.0) -> S:
-    """Return the solution, with its error. `effort` is what an unknown costs, against one of a steady problem."""
+def adapt(problem: Problem, mesh: Mesh, solve: Solver[S], effort: float = 1.0, steep: bool = False) -> S:
+    """Return the solution, with its error.
+
+    `effort` is what an unknown costs, against one of a steady problem. A `steep` solution, which spans many orders of
+    magnitude, starts from a higher degree.
+    """
     highest = _HIGHEST if isinstance(mesh.cells, tuple) else _HIGHEST_TRIANGLE
     if problem.order is not None and not 1 <= problem.order < highest:
         raise ModelError(f"order is {problem.order}, but here the degree must be from 1 to {highest - 1}.")
     search = _Search(problem, solve, _UNKNOWNS[len(problem.variables) - 1] / effort)
     with np.errstate(all="ignore"):  # a mesh that is too coarse can give any numbers, and the estimate says so
-        reason = search.refine(mesh, highest) if problem.grid is None else search.on_grid(mesh, highest)
+        reason = search.refine(mesh, highest, steep) if problem.grid is None else search.on_grid(mesh, highest)
     if search.best is None:
         raise ModelError(
             f"Finite elements could not solve this problem: {search.failure}. The noise may vanish over a whole "
@@ -72,10 +76,10 @@ class _Search:
             rough = fine
         return "the grid is too coarse. Give more cells, or leave the grid to the solver."
 
-    def refine(self, mesh: Mesh, highest: int) -> str:
+    def refine(self, mesh: Mesh, highest: int, steep: bool) -> str:
         """Refine until the tolerance is met, or else return why it was not."""
         tol, order = self.problem.tol, self.problem.order
-        degrees = mesh.degrees(tol) if order is None else (order, min(order + 2, highest))
+        degrees = mesh.degrees(min(tol, 1e-6) if steep else tol) if order is None else (order, min(order + 2, highest))
         errors: list[float] = []
         spent, aim = 0, _AIM
         with progress(None, "Refining the mesh") as advance:

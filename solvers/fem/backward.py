@@ -12,29 +12,54 @@ from ..resources import require_memory
 from ..stepping import System, Trajectory
 from . import logs
 from .adaptivity import adapt
-from .elements import Elements
+from .elements import NEAR, Elements, Mesh
 from .estimates import Trial
 from .factors import project
 from .forms import assemble, require_finite, source_load, traces
-from .marching import Decay, jumps_in_time, march, probe_times
+from .jumps import smoothed
+from .marching import Decay, march, probe_times
 from .meshing import first_mesh, steady_mesh
 from .operator import Operator
 from .rarity import blame
 from .renewal import Renewal
-from .switches import smoothed
+from .switches import jumps_in_time, jumpy
 
 _PEAKING = 30.0  # time stepping controls the mean error, which the largest can exceed by this much
 
 
-@smoothed
 def backward(problem: Problem, data: BackwardData) -> Backward:
     """Solve du/dt = L u + source from the terminal values, or L u + source = 0."""
-    problem = problem.replace(start=None)
-    if data.times is None:
-        mesh = steady_mesh(problem, _expressions(data))[0]
-        return adapt(problem, mesh, partial(_steady, problem, data, []))
-    mesh = first_mesh(problem, data.times, _expressions(data))
-    return adapt(problem, mesh, partial(_in_time, problem, data, data.times), 8 if _varying(problem, data) else 1.5)
+    return smoothed(problem.replace(start=None), data.times, partial(_adapted, data))
+
+
+def _adapted(data: BackwardData, problem: Problem) -> Backward:
+    times, given = data.times, _expressions(data)
+    mesh = steady_mesh(problem, given)[0] if times is None else first_mesh(problem, times, given)
+    steps = _steps(problem, data, mesh)
+    if 0 < steps.shape[1] <= 16 and problem.grid is None:
+        reach = 2 * NEAR * np.ptp(problem.domain.bounds, axis=0)[:, None]
+        mesh = mesh.focused(steps - reach, steps + reach)
+    if times is None:
+        return adapt(problem, mesh, partial(_steady, problem, data, steps, []))
+    return adapt(problem, mesh, partial(_in_time, problem, data, steps, times), 8 if _varying(problem, data) else 1.5)
+
+
+def _steps(problem: Problem, data: BackwardData, mesh: Mesh) -> np.ndarray:
+    """Return the points (d, k) at which the value on a side jumps."""
+    found = [np.empty((len(problem.variables), 0))]
+    names = [name for name, value in data.values.items() if jumpy(value) and len(problem.variables) == 2]
+    if not names:
+        return found[0]
+    elements = mesh.elements(6)
+    for name in names:
+        for face, cells in elements.sides.get(name, ()):
+            ends = elements.reference.nodes[:, np.intersect1d(face.nodes, elements.reference.corners)]
+            points = elements.chart(np.linspace(ends[:, 0], ends[:, 1], 2000).T, cells)[0]
+            values = data.values[name].at(problem.variables, points, 0.0 if data.times is None else data.times[-1])
+            gaps = np.abs(np.diff(values))
+            least = np.maximum(100 * np.median(gaps, axis=1, keepdims=True), problem.tol * np.abs(values).max())
+            found.append(points[:, :, 1:][:, gaps > least])
+    return np.hstack(found)
 
 
 def _expressions(data: BackwardData) -> list[Expression]:
@@ -69,18 +94,20 @@ def _finite(problem: Problem, value: Expression, what: str, t: float, points: np
 
 def _impose(problem: Problem, data: BackwardData, operator: Operator, values: np.ndarray, t: float) -> np.ndarray:
     """Set the boundary values exactly, and return the corners at which two sides disagree."""
-    nodes = operator.elements.nodes
+    elements = operator.elements
     given, corners = np.full(len(values), np.nan), [np.empty(0, int)]
     for name in problem.exits:
         dofs = operator.reached_on([name])
-        here = data.values[name].at(problem.variables, nodes[:, dofs], t) if name in data.values else 0.0
+        here = data.values[name].at(problem.variables, elements.nodes[:, dofs], t) if name in data.values else 0.0
         corners.append(dofs[np.abs(given[dofs] - here) > problem.tol * np.abs(values).max()])
         given[dofs] = here
     np.copyto(values, given, where=np.isfinite(given))
     return np.concatenate(corners)
 
 
-def _steady(problem: Problem, data: BackwardData, wells: list[np.ndarray], elements: Elements) -> Trial[Backward]:
+def _steady(
+    problem: Problem, data: BackwardData, steps: np.ndarray, wells: list[np.ndarray], elements: Elements
+) -> Trial[Backward]:
     operator, load = _equations(problem, data, elements, 0.0)
     if not operator.exits.any():
         raise ModelError(
@@ -89,14 +116,17 @@ def _steady(problem: Problem, data: BackwardData, wells: list[np.ndarray], eleme
         )
     factors = Renewal(operator, wells)
     values = logs.floats(factors.solve(logs.of(load), backward=True))
-    near = elements.unjudged(_impose(problem, data, operator, values, 0.0), problem.shown)
+    corners = _impose(problem, data, operator, values, 0.0)
+    near = elements.unjudged(np.hstack([elements.nodes[:, corners], steps]), problem.shown)
     size = max(np.abs(values).max(), 1e-300)
     solution = Backward(space=elements.space, error=factors.rounding, values=values[elements.spread])
     blamed = partial(blame, problem, factors, (factors.inner(elements.weights), values / size))
     return Trial(solution, elements, values[None], False, blame=blamed, ignored=near, size=size)
 
 
-def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: Elements) -> Trial[Backward]:
+def _in_time(
+    problem: Problem, data: BackwardData, steps: np.ndarray, times: np.ndarray, elements: Elements
+) -> Trial[Backward]:
     require_memory(24.0 * times.size * elements.size, problem.memory, "the solution", "Ask for fewer times.")
     operator, load = _equations(problem, data, elements, times[-1])
     start = project(elements, source_load(problem, data.terminal, elements, what="terminal value"))
@@ -147,5 +177,5 @@ def _in_time(problem: Problem, data: BackwardData, times: np.ndarray, elements: 
         early = advance(probe_times(times), problem.tol, size).values
         return elements.tails(early[:, elements.dofs], max(elements.reference.degree - 2, 0)).mean(axis=1)
 
-    near = elements.unjudged(np.unique(np.concatenate(corners)), problem.shown)
+    near = elements.unjudged(np.hstack([elements.nodes[:, np.unique(np.concatenate(corners))], steps]), problem.shown)
     return Trial(solution, elements, values[times > 0], False, blame=blamed, ignored=near, size=size)

@@ -24,8 +24,8 @@ class Equation(NamedTuple):
 
     def same(self, other: "Equation") -> bool:
         """Say whether nothing has changed."""
-        loads = (0.0 if each.load is None else each.load for each in (self, other))
-        return np.array_equal(*loads) and np.array_equal(self.operator.blocks, other.operator.blocks)
+        mine, theirs = (0.0 if each.load is None else each.load for each in (self, other))
+        return np.array_equal(mine, theirs) and np.array_equal(self.operator.blocks, other.operator.blocks)
 
 
 @dataclass

@@ -12,7 +12,7 @@ from ...grids.space import Space
 from . import logs
 from .reference import Face, Reference, Rule
 
-_NEAR = 2e-3  # of the extent of the domain
+NEAR = 2e-3  # of the extent of the domain: how far from a jump in a solution its error is ignored
 
 Cells = np.ndarray | slice
 Function = Callable[[np.ndarray], np.ndarray]
@@ -110,7 +110,7 @@ class Elements:
         return self.geometry[1].shape[-1] > 1
 
     def sites(self, name: str, insets: tuple[float, ...]) -> list[tuple[Face, np.ndarray, Charted]]:
-        """Return each face of a side with its cells, and their quadrature points moved inwards by each inset in turn."""
+        """Return each face of a side with its cells, and their quadrature points moved in by each inset."""
         if (name, insets) not in self._sites:
             self._sites[name, insets] = [
                 (face, cells, self.chart(face.rule.points - inset * face.normal[:, None], cells))
@@ -167,13 +167,11 @@ class Elements:
         In a cell that a jump crosses, they are those of the nearest polynomial.
         """
         values = np.array(function(self.geometry[0]))
-        if self.reference.dimension == 1:  # there, jumps fall on cell edges
-            return values
         nodal = np.nan_to_num(function(self.nodes), posinf=0, neginf=0)[..., self.dofs]
         tails = self.tails(nodal, self.reference.degree - 1, largest=True).reshape(-1, len(self.dofs)).max(axis=0)
         crossed = np.flatnonzero(tails > 1e-6 * np.abs(nodal).max())
         points, fit = self.reference.dense
-        for cells in np.array_split(crossed, 1 + crossed.size // 64) if crossed.size else ():
+        for cells in np.array_split(crossed, 1 + crossed.size // 32) if crossed.size else ():
             values[..., cells, :] = function(self.chart(points, cells)[0]) @ fit
         return values
 
@@ -198,20 +196,13 @@ class Elements:
         top = values.real.max()
         return logs.of(self.load(logs.floats(values, top))) + top
 
-    def near(self, corners: np.ndarray) -> np.ndarray | None:
-        """Return which unknowns lie very close to some others, at which a solution jumps."""
-        if not corners.size:
-            return None
-        scaled = self.nodes / np.ptp(self.nodes, axis=1, keepdims=True)
-        return np.any([np.abs(scaled - scaled[:, [each]]).max(axis=0) < _NEAR for each in corners], axis=0)
-
-    def unjudged(self, corners: np.ndarray, shown: np.ndarray | None) -> np.ndarray | None:
-        """Return the unknowns at which an error does not count: near a jump, or outside the bounds that are shown."""
-        near = self.near(corners)
-        if shown is None:
-            return near
-        hidden = ((shown[0] > self.nodes.T) | (shown[1] < self.nodes.T)).any(axis=1)
-        return hidden if near is None else hidden | near
+    def unjudged(self, jumps: np.ndarray, shown: np.ndarray | None) -> np.ndarray | None:
+        """Return the unknowns whose errors do not count: beside points (d, k) where a solution jumps, or not shown."""
+        nodes, reach = self.nodes.T, NEAR * np.ptp(self.nodes, axis=1)
+        masks = [(np.abs(nodes - each) < reach).all(axis=1) for each in jumps.T]
+        if shown is not None:
+            masks.append(((nodes < shown[0]) | (nodes > shown[1])).any(axis=1))
+        return np.any(masks, axis=0) if masks else None
 
     def tails(self, local: np.ndarray, degree: int, largest: bool = False) -> np.ndarray:
         """Return the mean or largest size (directions, ..., m) of cell values (..., m, b) above a degree."""

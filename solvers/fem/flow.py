@@ -13,8 +13,9 @@ from ..stepping.schedule import stretches
 from .changing import Equation, Stepper
 from .elements import Elements
 from .forms import assemble, source_load
-from .marching import Decay, jumps_in_time, march
+from .marching import Decay, march
 from .operator import Operator
+from .switches import jumps_in_time, varying
 
 _DROP = 1e-3  # the most by which a conditional law may lose mass before it is normalised again
 _MOST_STAGES = 400
@@ -29,11 +30,6 @@ class Course(NamedTuple):
     left: np.ndarray  # (T, k + n): the mass that has left by each exit, and then at each node
     flux: np.ndarray  # (T, k)
     error: float
-
-
-def varying(problem: Problem) -> bool:
-    """Say whether the forward equation changes with time."""
-    return problem.time_dependent or (problem.source is not None and "t" in problem.source.names)
 
 
 @dataclass(eq=False)

@@ -58,7 +58,7 @@ def assemble(problem: Problem, elements: Elements, t: float = 0.0) -> Operator:
     sites = [(name, *site) for name in problem.exits for site in elements.sites(name, insets)]
     inner, *outer = _sampled(problem, [points, *(site[3][0] for site in sites)], t)
     coefficients, (covariance, velocity) = problem.coefficients, inner
-    if len(points) == 2 and jumpy(*coefficients.drift):
+    if _cuts_cells(problem, *coefficients.drift):
         velocity = elements.averaged(partial(coefficients.drift_at, t=t)) - coefficients.divergence_at(points, t) / 2
     diffusivity, velocity = _in_reference(inverse, covariance, velocity)
     require_finite(diffusivity.sum(axis=(0, 1)) + velocity.sum(axis=0), points, "drift or covariance", problem)
@@ -70,7 +70,7 @@ def assemble(problem: Problem, elements: Elements, t: float = 0.0) -> Operator:
     operator = Operator(elements, terms, {name: [] for name in problem.exits})
     if KILLING in problem.exits:
         killing = partial(coefficients.killing_at, t=t)
-        rate = (elements.averaged(killing) if jumpy(coefficients.killing) else killing(points)) * measure
+        rate = (elements.averaged(killing) if _cuts_cells(problem, coefficients.killing) else killing(points)) * measure
         operator.add_outflow(KILLING, Outflow(slice(None), points, rule.shapes, rate[:, None] * rule.shapes))
     found = [_trace(*site[1:], *values) for site, values in zip(sites, outer, strict=True)]
     for (name, *_), trace, inside in zip(sites[::2], found[::2], found[1::2], strict=True):
@@ -93,7 +93,7 @@ def source_load(
         return source.at(problem.variables, x, t)
 
     points, _, measure = elements.geometry
-    if len(points) == 2 and jumpy(source):
+    if _cuts_cells(problem, source):
         found = require_finite(elements.averaged(values), points, what, problem)
         return elements.vector((found * measure) @ elements.reference.cell.shapes.T)
     return elements.vector(elements.integrals(lambda x: require_finite(values(x), x, what, problem)))
@@ -112,6 +112,12 @@ def require_finite(values: np.ndarray, points: np.ndarray, what: str, problem: P
         place = ", ".join(f"{name} = {x:g}" for name, x in zip(problem.variables, where, strict=True))
         raise ModelError(f"The {what} is not finite at {place}. It must be defined throughout the domain.")
     return values
+
+
+def _cuts_cells(problem: Problem, *expressions: Expression) -> bool:
+    """Say whether a jump may fall inside a cell. On an interval, our own mesh has an edge at any that stays put."""
+    loose = len(problem.variables) == 2 or problem.grid is not None
+    return jumpy(*(each for each in expressions if loose or "t" in each.names))
 
 
 def _sampled(problem: Problem, sets: list[np.ndarray], t: float) -> list[tuple[np.ndarray, np.ndarray]]:

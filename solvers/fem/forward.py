@@ -11,18 +11,22 @@ from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
 from .factors import project
-from .flow import Flow, varying
+from .flow import Flow
+from .jumps import smoothed
 from .marching import probe_times
 from .meshing import first_mesh
 from .starts import non_negative, quadrature_errors, softened_load, softening, spike
-from .switches import smoothed
+from .switches import varying
 
 _TIME_SHARE = (0.1, 0.5)  # of the tolerance; more where the equation changes, as those steps are dear
 
 
-@smoothed
 def forward(problem: Problem, times: np.ndarray) -> Evolution:
     """Return the density, and what has left by each exit, at the sorted times."""
+    return smoothed(problem, times, partial(_adapted, times))
+
+
+def _adapted(times: np.ndarray, problem: Problem) -> Evolution:
     solve = partial(_solve, problem, times, softening(problem, times[np.argmax(times > 0)]))
     return adapt(problem, first_mesh(problem, times), solve, 8 if varying(problem) else 1.5)
 

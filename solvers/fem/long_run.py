@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from ...models.expressions import Expression
 from ..continuum.problem import Problem
 from ..continuum.solutions import LongRun
 from . import logs
@@ -11,25 +12,28 @@ from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
 from .forms import assemble, source_load
+from .jumps import smoothed
 from .meshing import steady_mesh
 from .operator import Operator
-from .rarity import blame, fit
+from .rarity import HOPELESS, RARE, blame, fit
 from .renewal import Renewal
 from .starts import non_negative
-from .switches import smoothed
 
 _ITERATIONS = (400, 80)  # in one and two dimensions
 _BETWEEN_SHIFTS = (3, 8)
 
 
-@smoothed
 def long_run(problem: Problem) -> LongRun:
     """Return the law that the process settles to, given that it has taken no exit."""
-    problem = problem.replace(start=None)
-    mesh, within_reach = steady_mesh(problem)
+    return smoothed(problem.replace(start=None), None, _adapted)
+
+
+def _adapted(problem: Problem) -> LongRun:
+    mesh, wait = steady_mesh(problem)
+    within_reach = wait < HOPELESS
     if problem.source is not None:
-        return adapt(problem, mesh, partial(_driven, problem, []))
-    solution = adapt(problem, mesh, partial(_law, problem, [], within_reach))
+        return adapt(problem, mesh, partial(_driven, problem, problem.source, []))
+    solution = adapt(problem, mesh, partial(_law, problem, [], within_reach), steep=RARE < wait < HOPELESS)
     if not within_reach:
         solution.rate_error = np.inf
         solution.cautions.append(
@@ -39,10 +43,10 @@ def long_run(problem: Problem) -> LongRun:
     return solution
 
 
-def _driven(problem: Problem, wells: list[np.ndarray], elements: Elements) -> Trial[LongRun]:
+def _driven(problem: Problem, source: Expression, wells: list[np.ndarray], elements: Elements) -> Trial[LongRun]:
     operator = assemble(problem, elements)
     factors = Renewal(operator, wells)
-    density = logs.floats(factors.solve(logs.of(source_load(problem, problem.source, elements))))
+    density = logs.floats(factors.solve(logs.of(source_load(problem, source, elements))))
     size = max(float(np.abs(density) @ elements.shares), 1e-300)
     outflow = operator.exits @ density
     solution = LongRun(

@@ -5,8 +5,6 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ...models.errors import ModelError
-from ...models.expressions import breakpoints
-from ..continuum.problem import Problem
 from ..stepping import System, Trajectory, integrate
 from ..stepping.krylov import Krylov, Resolvent
 from ..stepping.schedule import reached, share
@@ -16,6 +14,7 @@ from .operator import Operator
 from .renewal import Renewal
 
 _EPSILON = float(np.finfo(float).eps)
+_DRIFTING = 4.0  # the boost of the shift where drift limits the leaps
 
 Equations = System | Callable[[float], System]
 
@@ -77,7 +76,7 @@ class Decay:
         probes = None if self.backward else (self.operator.exits / unit).T
         krylov = _Krylov(self._resolvent, weights / unit, probes, integrals and not self.lasting)
         if elements.reference.dimension == 2 and len(self.operator.terms) > 1:  # drift dominates somewhere
-            krylov.boost = 4.0
+            krylov.boost = _DRIFTING
         t, state, taken, area = 0.0, start * unit, 0, np.zeros(start.size)
         run = Trajectory(np.tile(state, (times.size, 1)), None, 0.0)
         flux, areas = np.tile(state @ krylov.probes, (times.size, 1)), np.zeros(run.values.shape)
@@ -89,6 +88,8 @@ class Decay:
             allowed = tol * share(min(times[-1] - t, krylov.reach), times[-1], taken)
             if (leap := krylov.leap(state, krylov.served(ahead - t, t, allowed), t, allowed)) is None:
                 continue
+            if krylov.reach < (ahead[0] - t) / 10:
+                krylov.boost = _DRIFTING
             passed = reached(ahead, t, leap.offsets)
             rows = slice(*np.searchsorted(times, [t, passed[-1]], side="right"))
             places = np.searchsorted(passed, times[rows])
@@ -122,12 +123,6 @@ class Decay:
 
 def _leeway(tol: float) -> float:
     return 0.1 * max(tol, 1e-10)
-
-
-def jumps_in_time(problem: Problem, end: float) -> list[float]:
-    """Return the times at which the operator or the source jumps or kinks."""
-    others = [each for each in (problem.source, *(side.rate for side in problem.sides.values())) if each is not None]
-    return [*problem.coefficients.breakpoints(end), *breakpoints(others, end)]
 
 
 def probe_times(times: np.ndarray) -> np.ndarray:

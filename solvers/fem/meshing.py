@@ -14,12 +14,11 @@ from ..continuum.flows import Bounds, track, wells
 from ..continuum.problem import KILLING, Density, Problem
 from .elements import Mesh
 from .rarity import barrier, climbs
-from .switches import intricate, narrow_features, straight_switches, switches
+from .switches import instants, intricate, narrow_features, straight_switches, switches
 from .tensor_mesh import Line, TensorMesh
 
 _CELLS = (14, 4)  # along each axis, in one and in two dimensions
 _CLIMB = 3.0  # in the logarithm of a solution, across one cell
-_HOPELESS = 500.0  # the guessed logarithm of a mean time in the plane
 _MOST_FOR_ROUTE = 30_000  # unknowns
 _MOST_CELLS = (25_000, 1_500)  # that are spent on climbs, in a steady problem and in time
 
@@ -28,7 +27,8 @@ def first_mesh(problem: Problem, times: np.ndarray | None = None, data: Sequence
     """Return the mesh to begin with. `data` are further expressions whose jumps should fall on cell edges."""
     domain, coefficients = problem.domain, problem.coefficients
     given = [*coefficients.drift, *chain(*coefficients.covariance), coefficients.killing, problem.source or ZERO, *data]
-    data = intricate(given)
+    moments = instants(problem, times, data)
+    data = list(dict.fromkeys(each.substitute({"t": t}) for each in intricate(given) for t in moments))
     if isinstance(domain, Box) and not domain.cuts:
         axes = range(len(problem.variables))
         if problem.grid is not None:
@@ -57,16 +57,16 @@ def first_mesh(problem: Problem, times: np.ndarray | None = None, data: Sequence
     )
 
 
-def steady_mesh(problem: Problem, data: Sequence[Expression] = ()) -> tuple[Mesh, bool]:
-    """Return the first mesh of a steady problem, and whether any affordable mesh could resolve the way out."""
+def steady_mesh(problem: Problem, data: Sequence[Expression] = ()) -> tuple[Mesh, float]:
+    """Return the first mesh of a steady problem, and in the plane a guess at the logarithm of the wait."""
     mesh = first_mesh(problem, None, data)
     if len(problem.variables) == 1 or problem.grid is not None:
-        return mesh, True
+        return mesh, 0.0
     lower, upper = problem.domain.bounds
     peaks = [(low, high) for low, high in wells(problem, (lower + upper) / 2, 1.0) if (high > low).all()]
     for low, high in peaks:
         mesh = mesh.focused(low - 2 * (high - low), high + 2 * (high - low))
-    return mesh, not peaks or barrier(problem, mesh.elements(2), peaks) < _HOPELESS
+    return mesh, barrier(problem, mesh.elements(2), [(low + high) / 2 for low, high in peaks]) if peaks else 0.0
 
 
 def _line(problem: Problem, axis: int, edges: np.ndarray) -> Line:
@@ -132,9 +132,12 @@ def _peak(problem: Problem, times: np.ndarray | None) -> Bounds | None:
 def _route(problem: Problem, peak: Bounds, horizon: float) -> Bounds | None:
     """Return boxes (d, k) along the way that the peak travels, where coarse trials would cost more than finding it."""
     start = problem.start
+    if start is None:
+        return None
     first = start.support if isinstance(start, Density) else (start, start)
     width = (peak[1] - peak[0]) / 10
-    travel = horizon * np.abs(problem.coefficients.drift_at(np.mean(first, axis=0))) / width
+    drift = problem.coefficients.drift_at(np.mean(first, axis=0))
+    travel = horizon * np.abs(drift) / width
     if not horizon > 0 or not (
         problem.time_dependent or np.isinf(width).any() or travel.max() > (300 if width.size == 1 else 20)
     ):
@@ -142,13 +145,18 @@ def _route(problem: Problem, peak: Bounds, horizon: float) -> Bounds | None:
     steps = list(track(problem, first, horizon, 5.0))
     if len(steps) < 2:
         return None
-    means, spreads = np.moveaxis(steps, 0, -1)
+    means, spreads = (np.transpose(each) for each in zip(*steps, strict=True))
     spreads = np.maximum(spreads, np.minimum(width, spreads.max(axis=1))[:, None])
     if not (spreads > 0).all():
         return None
     covered = np.append(0, np.cumsum((np.abs(np.diff(means)) / spreads[:, 1:]).max(axis=0) + 0.02))
     marks = np.linspace(0, covered[-1], int(min(covered[-1] + 2, 600)))
     means, spreads = (np.array([np.interp(marks, covered, row) for row in each]) for each in (means, spreads))
+    if width.size == 1 and not isinstance(start, Density):
+        # The ripples of a point mass run upstream, and need small cells for as long as the noise takes to damp them.
+        peclet = float(abs(drift[0]) * spreads[0, 0] / max(problem.coefficients.covariance_at(first[0])[0, 0], 1e-100))
+        behind = np.arange(0, min(peclet, 300), 2) * spreads[:, :1] * np.sign(drift)
+        means, spreads = np.hstack([means, means[:, :1] - behind]), np.hstack([spreads, 0 * behind + spreads[:, :1]])
     means = np.clip(means.T, *problem.domain.bounds).T
     # A peak that goes far gathers error all the way, and one with no noise in some direction is thin and tilted.
     reach = spreads * (2 if np.isinf(width).any() else 4 if covered[-1] > 20 else 5)

@@ -11,18 +11,23 @@ from .adaptivity import adapt
 from .elements import Elements
 from .estimates import Trial
 from .forms import assemble
+from .jumps import smoothed
 from .meshing import steady_mesh
-from .rarity import blame, fit
+from .rarity import HOPELESS, RARE, blame, fit
 from .renewal import Renewal
 from .starts import start_load
-from .switches import smoothed
 
 
-@smoothed
 def passage(problem: Problem, moments: int) -> Passage:
     """Return the probability of reaching a target and, unless `moments` is 0, the mean and spread of the time."""
-    mesh, within_reach = steady_mesh(problem)
-    return adapt(problem, mesh, partial(_solve, problem, moments, []), 1 if within_reach or not moments else 20)
+    return smoothed(problem, None, partial(_adapted, moments))
+
+
+def _adapted(moments: int, problem: Problem) -> Passage:
+    mesh, wait = steady_mesh(problem)
+    return adapt(
+        problem, mesh, partial(_solve, problem, moments, []), 1 if wait < HOPELESS or not moments else 20, wait > RARE
+    )
 
 
 def _solve(problem: Problem, moments: int, wells: list[np.ndarray], elements: Elements) -> Trial[Passage]:
@@ -31,7 +36,8 @@ def _solve(problem: Problem, moments: int, wells: list[np.ndarray], elements: El
     wanted = np.array([name in problem.targets for name in problem.exits], bool)
     won, lost = (operator.reached_on(np.array(problem.exits)[mask]) for mask in (wanted, ~wanted))
     conditional = problem.conditional and not wanted.all()
-    near = elements.unjudged(np.intersect1d(won, lost) if conditional or not moments else won[:0], problem.shown)
+    corners = np.intersect1d(won, lost) if conditional or not moments else won[:0]
+    near = elements.unjudged(elements.nodes[:, corners], problem.shown)
     start = start_load(problem.start, elements)
     ended = bool(np.isin(np.flatnonzero(start), operator.reached).all())
 
@@ -72,7 +78,7 @@ def _solve(problem: Problem, moments: int, wells: list[np.ndarray], elements: El
         if moments and not conditional:
             del at_start["probability"]
         if not ended:  # a number that should be positive and is not has no digits at all
-            levels += [each.real if abs(np.sin(each.imag / 2)) < 0.1 else np.nan for each in at_start.values()]
+            levels += [float(each.real) if abs(np.sin(each.imag / 2)) < 0.1 else np.nan for each in at_start.values()]
 
     def blamed() -> np.ndarray:
         return blame(problem, factors, (factors.inner(start), logs.floats(goal, goal.real.max())))

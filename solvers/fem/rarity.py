@@ -7,6 +7,9 @@ from .elements import Elements
 from .operator import Operator
 from .renewal import Renewal
 
+# Guessed logarithms of a mean time in the plane: from which a higher degree pays, and no affordable mesh will do.
+RARE, HOPELESS = 12.0, 450.0
+
 _DEPTH = 40.0  # a density this far below its peak, in natural logarithms, no longer counts
 _AFFORDABLE = 1e4  # the total climb that is resolved without asking which parts matter
 _STEEP = 4.0  # the climb across a cell beyond which its uphill rate may be fitted
@@ -74,14 +77,26 @@ def _first_part(sizes: np.ndarray) -> np.ndarray:
     return np.diff(np.minimum(np.cumsum(sizes), _DEPTH), prepend=0)
 
 
-def barrier(problem: Problem, elements: Elements, peaks: list[tuple[np.ndarray, np.ndarray]]) -> float:
-    """Guess the logarithm of the wait for an exit, from boxes one standard deviation either side of each peak."""
+def barrier(problem: Problem, elements: Elements, peaks: list[np.ndarray]) -> float:
+    """Guess the logarithm of the wait for an exit: the least action of a straight path to one, from the worst peak."""
     sides = [part for name in problem.exits for part in elements.sides.get(name, ())]
     if not sides or not peaks or KILLING in problem.exits:
         return 0.0
     exits = elements.nodes[:, np.concatenate([elements.dofs[cells][:, face.nodes].ravel() for face, cells in sides])]
-    gaps = [np.abs(2 * exits.T - low - high) / (high - low) for low, high in peaks]
-    return max(float(gap.max(axis=1).min()) ** 2 / 2 for gap in gaps)
+    actions = []
+    for peak in peaks:
+        way = exits[:, :: 1 + exits.shape[1] // 200, None] - peak[:, None, None]
+        points = peak[:, None, None] + way * (np.arange(32) + 0.5) / 32
+        points = np.where(problem.domain.contains(points), points, peak[:, None, None])
+        drift, ((a, b), (_, c)) = problem.coefficients.drift_at(points), problem.coefficients.covariance_at(points)
+        with np.errstate(all="ignore"):
+            inverse = np.array([[c, -b], [-b, a]]) / (a * c - b * b)
+            along, against, across = (
+                (u[:, None] * inverse * v).sum(axis=(0, 1)) for u, v in ((way, way), (drift, drift), (drift, way))
+            )
+            actions.append((np.sqrt(along * against) - across).mean(axis=1).min())
+    # Noise in one direction only makes the action of a straight path meaningless.
+    return float(np.nan_to_num(actions, posinf=0, neginf=0).max())
 
 
 def blame(problem: Problem, factors: Renewal, pair: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:

@@ -79,9 +79,9 @@ class Reference(ABC):
 
     @cached_property
     def dense(self) -> tuple[np.ndarray, np.ndarray]:
-        """Many points (2, n) in a plane cell, and the matrix (n, q) from values there to the best polynomial's."""
-        points, weights = gauss(5 * self.degree + 10)
-        points, weights = _product([points] * 2), _product([weights] * 2).prod(axis=0)
+        """Many points (d, n) in a cell, and the matrix (n, q) from values there to the best polynomial's."""
+        points, weights = gauss(10 * self.degree + 20)
+        points, weights = _product([points] * self.dimension), _product([weights] * self.dimension).prod(axis=0)
         if len(self.faces) == 3:
             points, weights = np.array([points[0], points[1] * (1 - points[0])]), weights * (1 - points[0])
         shapes = self.shapes(points)

@@ -21,7 +21,7 @@ def start_load(start: np.ndarray | Density | None, elements: Elements) -> np.nda
 
 
 def softening(problem: Problem, t: float) -> np.ndarray | None:
-    """Return the direction in which a point start meets no noise, as long as the spread that it has gained by time t."""
+    """Return the direction in which a point start meets no noise, as long as its spread at time t."""
     point = problem.start
     if not isinstance(point, np.ndarray) or point.size == 1 or not t > 0:
         return None

@@ -129,7 +129,7 @@ class TensorMesh:
         cells = 5 if len(self.lines) == 1 else 3
         lower, upper = (each.reshape(len(self.lines), -1) for each in (lower, upper))
         return TensorMesh(
-            tuple(line.focused(*ends, cells) for line, *ends in zip(self.lines, lower, upper, strict=True))
+            tuple(line.focused(low, high, cells) for line, low, high in zip(self.lines, lower, upper, strict=True))
         )
 
     def refined(self, indicators: np.ndarray, reduction: float, order: int) -> "TensorMesh":

@@ -57,9 +57,10 @@ def test_noise_that_jumps_along_a_line(drift, grid):
     assert yg.extinction_time(model, method="fem", grid=grid).mean_time.item() == pytest.approx(5 / 32, rel=1e-5)
 
 
-def test_noise_that_jumps_along_a_curve_is_disowned():
+@pytest.mark.parametrize("region", ["x^2 + y^2 < 0.5", "(x - 0.66)^2 + (y - 0.45)^2 < 1e-3", "x + y < 1"])
+def test_noise_that_jumps_along_a_curve_is_disowned(region):
     with pytest.warns(yg.AccuracyWarning, match="covariance jumps"):
-        yg.stationary(yg.Diffusion(STILL, "1 + (x^2 + y^2 < 0.5)", SQUARE), method="fem")
+        yg.stationary(yg.Diffusion(STILL, f"1 + ({region})", SQUARE), method="fem")
 
 
 def test_a_patch_of_killing_that_no_cell_follows():
@@ -74,3 +75,20 @@ def test_a_point_start_with_noise_in_the_velocity_alone():
     result = yg.evolve(model, [1], method="fem", tol=0.01)
     x, y = np.meshgrid(result.x, result.y, indexing="ij")
     assert distance(result, stats.norm.pdf(y) * stats.norm.pdf(x, y / 2, 12**-0.5)) < 0.01
+
+
+def test_noise_that_begins_to_jump_late():
+    model = yg.Diffusion({"x": 0}, "1 + 3*(x > 0.3)*(t > 1)", {"x": (0, 1)}, initial={"x": 0.5})
+    exact = (0.045 + 0.455 / 4) / (0.3 + 0.7 / 4)
+    assert yg.evolve(model, [20], method="fem").expectation.item() == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_narrow_trap_that_opens_late():
+    """It is so weak that the density stays uniform to within 1e-3."""
+    model = yg.Diffusion({"x": 0}, 2, {"x": (0, 1)}, killing="10*(t > 1)*(abs(x - 0.637) < 1e-4)", initial="1")
+    assert yg.survival(model, [2], method="fem").survival.item() == pytest.approx(np.exp(-0.002), abs=2e-6)
+
+
+def test_boundary_values_that_jump_along_a_side():
+    result = yg.solve_backward(yg.Diffusion(STILL, 2, yg.Disc((0, 0), 1), "absorbing"), dirichlet="x > 0.3")
+    assert yg.evaluate(result, x=0, y=0).solution.item() == pytest.approx(np.arccos(0.3) / np.pi, abs=1e-3)
