@@ -65,7 +65,8 @@ def first_window(setting: Setting, landscape: Landscape, from_start: bool) -> Wi
 
     def margin(points: np.ndarray) -> np.ndarray:
         """Return the half-width of a corridor."""
-        spread = {1: LINE_MARGIN + 8 * np.sqrt(points), 2: 6 + 3 * np.sqrt(points), 3: 1 + np.sqrt(points)}
+        root = np.sqrt(points)
+        spread = {1: np.minimum(LINE_MARGIN + 8 * root, 100 * LINE_MARGIN), 2: 6 + 3 * root, 3: 1 + root}
         return (spread.get(count, 0.0 * points) + 2 * longest[:, None]) * moving[:, None]
 
     corners = np.column_stack([points - margin(points), points + margin(points)])

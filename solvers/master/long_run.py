@@ -1,7 +1,7 @@
 """The long-run law."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .probe import Probe
 from .question import Question, Solved
 from .report import add_errors, add_law, lattice_draft, note_accuracy
 from .setting import Setting
+from .survey import survey
 from .system import System
 from .truncation import solve
 
@@ -30,6 +31,15 @@ class Limit:
 
 class Stationary(Question[Limit]):
     from_start = False
+
+    def landscape(self, setting: Setting) -> Landscape:
+        """A tally, such as of all the cases so far, runs off along the flow but stops when the process ends."""
+        found, rest = survey(setting), setting.without_bystanders(only_counters=True)
+        if found.fate is Fate.ESCAPES and rest is not setting:
+            others = survey(rest)
+            if others.fate is Fate.RETURNS and others.traps.size:
+                return replace(found, fate=Fate.UNKNOWN, runaway=None)
+        return found
 
     def check(self, setting: Setting, landscape: Landscape) -> None:
         if landscape.fate is Fate.ESCAPES:

@@ -10,6 +10,7 @@ from ..request import Request
 from .landscape import Fate, Landscape
 from .probe import Probe
 from .setting import Setting
+from .survey import survey
 from .system import System
 from .timing import Past
 
@@ -27,6 +28,10 @@ class Question(Generic[Answer]):
     def prepared(self, setting: Setting) -> Setting:
         """Return the setting without the species that do not matter."""
         return setting
+
+    def landscape(self, setting: Setting) -> Landscape:
+        """Return the landmarks of the process, as they bear on this question."""
+        return survey(setting)
 
     def check(self, setting: Setting, landscape: Landscape) -> None:
         """Refuse a process whose behaviour far out leaves the question with no answer."""

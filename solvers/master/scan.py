@@ -64,10 +64,20 @@ class Line:
                 return float(walls[0])
         return float(self.last)
 
+    def floor(self, marks: np.ndarray, lowest_start: float) -> float:
+        """Return the least number that can be reached, given ends below the start that no move can jump over."""
+        longest = np.ceil(-self.jumps.min() / self.stride)
+        for mark in sorted(np.floor(self.number(marks[self.axis])), reverse=True) if 0 < longest <= 1e5 else ():
+            near = np.arange(mark - longest + 1, mark + 1)
+            if self.first < near[0] and mark < lowest_start and not self.rates(near).any():
+                return float(near[0])
+        return float(self.first)
+
 
 def scan(setting: Setting) -> Landscape:
     """Return the landscape of a process with one moving species and no triggered interventions."""
     line, marks = Line(setting), thresholds(setting.dynamics, setting.likeliest_start)
+    line.first = line.floor(marks, line.number(setting.starts[line.axis].min()))
     lower, upper = _bounds(setting, line, marks)
     last = line.number(upper[line.axis])
     numbers = np.unique(np.concatenate([line.first + DISTANCES, -DISTANCES, DISTANCES, last - DISTANCES]))

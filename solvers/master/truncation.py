@@ -17,7 +17,6 @@ from .question import Answer, Question, Solved
 from .rounds import Round
 from .setting import Setting
 from .structure import closed_off, homing, lacks_a_way, nearest
-from .survey import survey
 from .system import System
 from .timing import settled
 
@@ -68,7 +67,7 @@ def fixed_states(setting: Setting, window: Window) -> Lattice:
 
 
 def _on_fixed_window(setting: Setting, question: Question[Answer], system: System) -> Solved[Answer]:
-    landscape = survey(setting)
+    landscape = question.landscape(setting)
     question.check(setting, landscape)
     whole = closed_off(system, landscape)
     solved = Round(question, whole, setting, landscape).solve()
@@ -89,7 +88,7 @@ def _on_fixed_window(setting: Setting, question: Question[Answer], system: Syste
 
 
 def _on_growing_window(setting: Setting, question: Question[Answer]) -> Solved[Answer]:
-    landscape, tol = survey(setting), setting.request.tol
+    landscape, tol = question.landscape(setting), setting.request.tol
     setting, lattice = _first_states(setting, question, landscape)
     growth, searches, sends_home = Growth(setting), 0, False
     last: Round[Answer] | None = None

@@ -145,3 +145,15 @@ def test_the_survivors_forget_a_start_far_out_in_a_steep_tail():
     result = yg.quasi_stationary(yg.birth_death("400*n^4/(1400^4 + n^4)", "n*(0.5 + n/3000)", initial=460))
     assert result.decay_rate.item() == pytest.approx(0.5 + 1 / 3000, rel=1e-8)  # births are negligible from 1
     assert result.probability.sel(n=1).item() == pytest.approx(1, rel=1e-8)
+
+
+def test_a_window_stops_at_an_end_below_the_start():
+    time = yg.extinction_time(yg.birth_death(1, 2, initial=10**10), until="n <= 1e10 - 10")
+    assert time.mean_time.item() == pytest.approx(10, rel=1e-8)
+
+
+def test_the_total_of_a_tally_has_a_law_when_the_process_ends():
+    # The second of two hosts is infected with chance 3/4 each time that only one is, so the total is geometric.
+    sis = yg.JumpProcess(["I -> 2 I + C; 3*I*(2 - I)", "I -> ; I"], initial={"I": 1, "C": 0})
+    law = yg.stationary(sis).probability.sel(I=0)
+    assert abs(law - 0.25 * 0.75**law.C).sum() + 0.75 ** (law.C.max() + 1) < 1e-8
