@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -160,7 +161,7 @@ class _Forward(DensityQuestion):
         gap = np.abs(density @ level.scheme.frame.space.weights - mass)
         return float((gap + self.roughness(level.scheme, density)).max() / self._scale(level))
 
-    def finish(self, level: Level) -> dict[str, np.ndarray]:
+    def finish(self, level: Level) -> dict[str, Any]:
         """Return the arrays of the solution, with the balance of mass closed and the rows for time 0 added."""
         scheme, k, count = level.scheme, self.exits, self.times.size
         weights, (start, left) = scheme.frame.space.weights, level.extra

@@ -46,6 +46,7 @@ class Features:
         self.problem, self.walls = problem, walls_of(problem.domain)
         self.dimension, self.cross = len(problem.variables), has_cross_diffusion(problem)
         self.times = [0.382 * horizon, horizon] if horizon else [0.0]
+        self.moving_noise = any("t" in entry.names for row in problem.coefficients.covariance for entry in row)
         self.rough_noise = False  # whether the covariance jumps
         self.corners: list[tuple[np.ndarray, np.ndarray]] = []  # (point, radius along each axis)
         self.powers: list[float] = []  # the orders, below 2, of the errors that singular corners leave
@@ -81,10 +82,10 @@ class Features:
                 continue
             place, absorbing = (axis.lower, axis.upper)[end], side.kind == "absorbing"
             mild = side.degenerate in ("exit", "entrance")
-            power = 1.0 if mild else self._end_power(wall, absorbing)
+            power, mass_power = (1.0, 1.0) if mild else self._end_powers(wall, absorbing)
             size = 1e-2 if mild else 5e-4
             if self.dimension == 1:
-                size = float(np.clip((1e-3 * self.problem.tol) ** (1 / power), 1e-100, 1e-10))
+                size = float(np.clip((1e-3 * self.problem.tol) ** (1 / mass_power), 1e-100, 1e-10))
             elif power < 0.95:
                 self.powers.append(2 * power)
             # Floats come only so close to an end that is not 0.
@@ -94,8 +95,8 @@ class Features:
             axis.spots.append((place, size * axis.length))
             axis.crowded[end], axis.lumped[end] = True, not (mild or absorbing)
 
-    def _end_power(self, wall: Plane, absorbing: bool) -> float:
-        """Return the power of the last cell's width that the error at a degenerate wall falls as, up to 1.
+    def _end_powers(self, wall: Plane, absorbing: bool) -> tuple[float, float]:
+        """Return the powers, up to 1, of the last cell's width that the errors beyond it and within it fall as.
 
         Near the wall the variance is a power of the distance, and so is the slope of the scale function.
         """
@@ -106,10 +107,10 @@ class Features:
         with np.errstate(all="ignore"):
             push = -wall.normal[k] * coefficients.drift_at(points, self.times[-1])[k, 1] * depths[1] / noise[1]
             vanishing = np.log10(noise[0] / noise[1])
-        if not absorbing and abs(vanishing - 1) < 1e-3:
-            return 1.0  # the scheme keeps the mean step exact, which gives the right mass at such a wall
         power = 1 - push if absorbing else 1 + push - vanishing
-        return float(min(power, 1)) if power > 1e-3 else 1.0
+        power = float(min(power, 1)) if power > 1e-3 else 1.0
+        # The scheme keeps the mean step exact, which gives the right mass where a variance falls linearly.
+        return 1.0 if not absorbing and abs(vanishing - 1) < 1e-3 else power, power
 
     def _read_start(self) -> None:
         start = self.problem.start

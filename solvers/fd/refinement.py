@@ -82,7 +82,7 @@ class Question(ABC):
         return 0.0
 
     def smooth(self, frame: Frame) -> np.ndarray:
-        """Mark the nodes at which a backward solution has to converge: those shown, but for any next to a singularity."""
+        """Mark the nodes where a backward solution has to converge: those shown and not beside a singularity."""
         nodes = frame.space.nodes
         marked = frame.within.copy()
         if (shown := self.problem.shown) is not None:
@@ -198,11 +198,13 @@ class Question(ABC):
         tol, remedy = self.problem.tol, 'Loosen tol, or try method="fem".'
         if self.features.unresolved > tol / 2:
             remedy = "The solution is too singular at an end for floats. Shift the variable so that this end is at 0."
-        search = self._begun(self.rulers)
+        # A change of stencil is a kink in time, and on a graded grid each node would have its own.
+        evened = self.features.cross and self.features.moving_noise
+        search = self._begun(even_rulers(self.features, self.rulers) if evened else self.rulers)
         with progress(None, "Refining the grid") as advance:
             try:
                 self._deepen(search)
-                if self._worth_evening(search):
+                if not evened and self._worth_evening(search):
                     even = self._begun(even_rulers(self.features, self.rulers))
                     self._deepen(even)
                     search = min(search, even, key=lambda each: each.error + each.bias)

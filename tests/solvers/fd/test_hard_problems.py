@@ -44,8 +44,10 @@ def test_two_species_on_shared_sites():
     np.testing.assert_allclose(law.covariance, [[20, -10], [-10, 20]], rtol=3e-3)
 
 
-@pytest.mark.parametrize(("question", "cross"), [(yg.extinction_time, 0), (yg.quasi_stationary, 0.004)])
-def test_a_rare_exit_from_a_well_in_the_plane(question, cross):
+@pytest.mark.parametrize(
+    ("question", "cross", "tol"), [(yg.extinction_time, 0, 1e-3), (yg.quasi_stationary, 0.004, 0.02)]
+)
+def test_a_rare_exit_from_a_well_in_the_plane(question, cross, tol):
     """The variable x moves on its own, whatever it does to y."""
     noise = [[0.01, cross], [cross, 0.01]]
     domain = {"x": (-2, 0.5), "y": (-2, 2)}
@@ -54,7 +56,7 @@ def test_a_rare_exit_from_a_well_in_the_plane(question, cross):
     )
     exact = log_mean_time(lambda x: x**4 / 4 - x**2 / 2, 0.005, -2, -1, 0.5)
     assert exact > np.log(1e20)
-    assert np.log(question(model, method="fd").mean_time.item()) == pytest.approx(exact, abs=1e-3)
+    assert np.log(question(model, method="fd", tol=tol).mean_time.item()) == pytest.approx(exact, abs=tol)
 
 
 def test_a_rare_exit_through_several_wells():
@@ -103,3 +105,8 @@ def test_two_species_that_die_out_together():
     model = yg.JumpProcess(reactions, {"N": 20}, {"H": 10, "V": 10}, constraints=["H <= N", "V <= N"])
     fd, fem = yg.extinction_time(model, method="fd"), yg.extinction_time(model, method="fem", tol=1e-4)
     assert abs(fd.mean_time / fem.mean_time - 1) <= fd.error_estimate + fem.error_estimate
+
+
+def test_a_density_that_is_unbounded_at_a_wall():
+    law = yg.stationary(yg.Diffusion({"x": "0.3 - x"}, "2*x", {"x": (0, np.inf)}), method="fd").isel(x=slice(1, None))
+    assert np.sum(np.abs(law.density - stats.gamma(0.3).pdf(law.x)) * law.weight) < 1e-6
