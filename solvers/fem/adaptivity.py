@@ -45,6 +45,13 @@ def adapt(problem: Problem, mesh: Mesh, solve: Solver[S], effort: float = 1.0, s
     return search.best
 
 
+def _spent(trial: Trial | None) -> Trial | None:
+    """Free the factors of a trial that will only be compared with a finer one."""
+    if trial is not None:
+        trial.blame = None
+    return trial
+
+
 @dataclass
 class _Search:
     """The best solution so far."""
@@ -86,7 +93,7 @@ class _Search:
             for _ in range(_ROUNDS):
                 try:
                     error, found = self._on_mesh(mesh, degrees, highest if order is None else 0)
-                except OverBudget:
+                except (OverBudget, MemoryError):
                     if self.best is None:
                         raise
                     return "a finer mesh would not fit in memory. Raise the option memory, or loosen tol."
@@ -94,6 +101,8 @@ class _Search:
                     return ""
                 if self.floor > tol and error < min(3 * self.floor, 0.3):
                     return "rounding or time stepping limits the accuracy. Loosen tol."
+                if errors and 0.3 < self.floor < np.inf and mesh.unknowns(max(degrees)) > self.budget / 10:
+                    return "the solves do not settle, as when the law collapses onto a side and has no density."
                 if errors and errors[-1] < 1e3 * tol:  # the last step should have been enough
                     aim = max(aim / 3, 0.01)
                 errors.append(error)
@@ -112,7 +121,7 @@ class _Search:
                         f"the solution needs more than {mesh.unknowns(max(degrees)):,} unknowns. "
                         'Loosen tol, give a grid, or try method="fd".'
                     )
-                mesh = finer
+                mesh, found = finer, None  # the estimate holds on to a set of factors
                 advance(1)
         return "refinement stopped gaining, as happens when the solution is singular or rounding takes over."
 
@@ -132,14 +141,15 @@ class _Search:
 
         A higher degree takes one more solve, where a finer mesh takes two.
         """
-        degree, kept = degrees[0], self._trial(mesh, degrees[0])
-        error, found = self._judge(mesh, kept, self._trial(mesh, degrees[1]))
+        degree, rough = max(degrees), _spent(self._trial(mesh, min(degrees)))
+        fine = self._trial(mesh, degree)
+        error, found = self._judge(mesh, *((fine, rough) if degree == degrees[0] else (rough, fine)))
         while found is not None and degree + 2 <= highest and mesh.unknowns(degree + 2) <= 2.5 * self.budget:
             if not self.floor < self.problem.tol < error < 1 or not found.promise < self.problem.tol:
                 break
-            degree += 2
-            kept, rough = self._trial(mesh, degree), kept
-            error, found = self._judge(mesh, kept, rough)
+            degree, rough = degree + 2, _spent(fine)
+            fine = self._trial(mesh, degree)
+            error, found = self._judge(mesh, fine, rough)
         return error, found
 
     def _refined(

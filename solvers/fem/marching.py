@@ -14,7 +14,6 @@ from .operator import Operator
 from .renewal import Renewal
 
 _EPSILON = float(np.finfo(float).eps)
-_DRIFTING = 4.0  # the boost of the shift where drift limits the leaps
 
 Equations = System | Callable[[float], System]
 
@@ -76,7 +75,7 @@ class Decay:
         probes = None if self.backward else (self.operator.exits / unit).T
         krylov = _Krylov(self._resolvent, weights / unit, probes, integrals and not self.lasting)
         if elements.reference.dimension == 2 and len(self.operator.terms) > 1:  # drift dominates somewhere
-            krylov.boost = _DRIFTING
+            krylov.boost = 4.0
         t, state, taken, area = 0.0, start * unit, 0, np.zeros(start.size)
         run = Trajectory(np.tile(state, (times.size, 1)), None, 0.0)
         flux, areas = np.tile(state @ krylov.probes, (times.size, 1)), np.zeros(run.values.shape)
@@ -88,8 +87,6 @@ class Decay:
             allowed = tol * share(min(times[-1] - t, krylov.reach), times[-1], taken)
             if (leap := krylov.leap(state, krylov.served(ahead - t, t, allowed), t, allowed)) is None:
                 continue
-            if krylov.reach < (ahead[0] - t) / 10:
-                krylov.boost = _DRIFTING
             passed = reached(ahead, t, leap.offsets)
             rows = slice(*np.searchsorted(times, [t, passed[-1]], side="right"))
             places = np.searchsorted(passed, times[rows])
