@@ -77,7 +77,7 @@ class Line:
 def scan(setting: Setting) -> Landscape:
     """Return the landscape of a process with one moving species and no triggered interventions."""
     line, marks = Line(setting), thresholds(setting.dynamics, setting.likeliest_start)
-    line.first = line.floor(marks, line.number(setting.starts[line.axis].min()))
+    line.first = line.floor(marks, float(line.number(setting.starts[line.axis]).min()))
     lower, upper = _bounds(setting, line, marks)
     last = line.number(upper[line.axis])
     numbers = np.unique(np.concatenate([line.first + DISTANCES, -DISTANCES, DISTANCES, last - DISTANCES]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....grids.lattice import RUNNING, UNTIL, Dynamics, Lattice
+from ....grids.lattice import BEFORE, RUNNING, UNTIL, Dynamics, Lattice
 from ....models.errors import ModelError
 from ....models.expressions import breakpoints
 from ....models.network import Event
@@ -14,6 +14,7 @@ from ..assembly import Layout
 
 _GOLDEN = 0.6180339887498949
 _MOST_PIECES = 32
+FOREVER = 1e6  # horizons
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Epoch:
     due: tuple[Event, ...]
     later: tuple[Event, ...]
     last: bool
+    forever: bool  # the question is about all time, so a state where nothing can happen is an end beside `until`
 
     def moved(self, states: np.ndarray, events: tuple[Event, ...]) -> np.ndarray:
         """Return where set-time interventions, and those that they set off, take the states."""
@@ -42,7 +44,7 @@ class Epoch:
         labels = dynamics.ends(states)
         if (self.asked.until, self.asked.before) != (dynamics.until, dynamics.before):
             self._require_steady(states, labels)
-        if dynamics.until is None:
+        if dynamics.until is None or self.forever:
             still = np.flatnonzero(labels == RUNNING)
             for t in dynamics.times:
                 if not len(still):
@@ -51,7 +53,7 @@ class Epoch:
             for event in self.later:
                 if len(still):
                     still = still[(self.moved(states[:, still], (event,)) == states[:, still]).all(axis=0)]
-            labels[still] = UNTIL
+            labels[still] = UNTIL if dynamics.until is None else BEFORE
         return labels
 
     def _require_steady(self, states: np.ndarray, labels: np.ndarray) -> None:
@@ -74,7 +76,7 @@ class Epoch:
         return at if self.dynamics.network.time_dependent else at(0.0)
 
 
-def epochs(dynamics: Dynamics, final: float) -> Iterator[Epoch]:
+def epochs(dynamics: Dynamics, final: float, forever: bool) -> Iterator[Epoch]:
     """Cut the time until `final` at each intervention, and wherever the clock changes what counts as an end."""
     timed = tuple(event for event in dynamics.network.events if event.at is not None)
     moments = np.array([event.at for event in timed], float)
@@ -83,11 +85,13 @@ def epochs(dynamics: Dynamics, final: float) -> Iterator[Epoch]:
     edges = sorted({0.0, *moments[moments <= final].tolist(), *(t for t in switches if t <= final)})
     # A state is an end only if it stays still after the last output too.
     times = _samples(dynamics, 0.0, 2 * final + 1, 16) if dynamics.network.time_dependent else (0.0,)
+    if forever and dynamics.network.time_dependent:
+        times += tuple(np.geomspace(final + _GOLDEN, FOREVER * (final + 1), 100).tolist())
     for count, (begin, end) in enumerate(zip(edges, [*edges[1:], final], strict=True), 1):
         fixed = {name: condition.substitute({"t": (begin + end) / 2}) for name, condition in ends.items()}
         first, after = np.searchsorted(moments, begin), np.searchsorted(moments, begin, side="right")
         steady = replace(dynamics, times=times, **fixed)
-        yield Epoch(steady, dynamics, begin, end, timed[first:after], timed[after:], count == len(edges))
+        yield Epoch(steady, dynamics, begin, end, timed[first:after], timed[after:], count == len(edges), forever)
 
 
 def _samples(dynamics: Dynamics, early: float, late: float, count: int) -> tuple[float, ...]:

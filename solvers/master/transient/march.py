@@ -55,7 +55,7 @@ def march(task: Task, fence: Window | None = None) -> Record:
         raise ModelError(f"The start, {start}, is outside the window that grid fixes. Widen it, or leave grid out.")
     run = _March(task, fence)
     with progress(run.final, "Master equation") as advance:
-        for epoch in epochs(task.setting.dynamics, run.final):
+        for epoch in epochs(task.setting.dynamics, run.final, task.forever):
             run.enter(epoch)
             finished = False
             while not finished:
@@ -204,7 +204,7 @@ class _March:
         if lattice.size >= self.next_look:
             self.next_look = 2 * lattice.size
             due = self.task.times[min(self.done, len(self.task.times) - 1)]
-            check_escape(epoch, lattice, states[:, leaks.argmax()], self.t, due, not self.task.laws, self.task.forever)
+            check_escape(epoch, lattice, states[:, leaks.argmax()], self.t, due, not self.task.laws)
             # Survival alone does not need the paths that are few enough to lose.
             if self.task.keeps_ends or (not self.task.laws and lattice.size > SMALL and self.log_mass > -7):
                 require_room(self.setting, epoch, states, law, self.t)

@@ -6,12 +6,11 @@ from ....grids.lattice import Lattice
 from ....results.draft import weighted_moments
 from ..setting import Setting
 from ..thresholds import FAR
-from .epochs import Epoch
+from .epochs import FOREVER, Epoch
 from .forecast import deepest_fall, forecast
 
 # An estimate from the linear noise is trusted only to this factor.
 _MARGIN = 3
-_FOREVER = 1e6  # horizons
 
 
 class Runaway(Exception):
@@ -30,9 +29,7 @@ def require_room(setting: Setting, epoch: Epoch, states: np.ndarray, law: np.nda
         setting.refuse(ahead.states)
 
 
-def check_escape(
-    epoch: Epoch, lattice: Lattice, edge: np.ndarray, t: float, due: float, passage: bool, forever: bool
-) -> None:
+def check_escape(epoch: Epoch, lattice: Lattice, edge: np.ndarray, t: float, due: float, passage: bool) -> None:
     """Raise `Runaway` if what leaks at the state `edge` explodes long before the next output, which is `due`.
 
     For a question of `passage` it is enough that it grows and grows, in every species that an end depends on.
@@ -54,8 +51,8 @@ def check_escape(
         lead = float(np.log(ahead.point.sum() / edge.sum()))
         if deepest_fall(dynamics, ahead.point, ahead.t, epoch.end) > lead:
             return
-    if forever and not ahead.explodes:  # a ceiling, however high, would bring every path back in the end
+    if epoch.forever and not ahead.explodes:  # a ceiling, however high, would bring every path back in the end
         far = np.where(gone, ahead.point * FAR / ahead.point.max(), ahead.point)
-        if deepest_fall(dynamics, far, ahead.t, _FOREVER * epoch.end) > np.log(ahead.point.sum() / edge.sum()):
+        if deepest_fall(dynamics, far, ahead.t, FOREVER * epoch.end) > np.log(ahead.point.sum() / edge.sum()):
             return
     raise Runaway(lattice, ahead.explodes)

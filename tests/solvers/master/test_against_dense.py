@@ -159,7 +159,7 @@ def test_a_start_that_has_already_ended():
     assert yg.extinction_probability(model, until="I == 0", before="I == 10").extinction_probability == 0
     with pytest.raises(yg.ModelError, match="already ended"):
         yg.quasi_stationary(model, initial={"I": 0})
-    half = yg.extinction_time(model, initial=np.bincount([0, 10]) / 2)
+    half = yg.extinction_time(model, initial=np.bincount([0, 10], minlength=21) / 2)
     assert half.mean_time.item() == approx(68.00787862512 / 2, rel=1e-11)
 
 

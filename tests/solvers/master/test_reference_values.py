@@ -121,4 +121,4 @@ def test_smallest_epidemic():
     with pytest.raises(yg.ModelError, match="shape"):
         yg.stationary(model, initial=np.ones(4) / 4)
     with pytest.raises(yg.ModelError, match="mass 2"):
-        yg.stationary(model, initial=np.full((2, 2), 0.5))
+        yg.stationary(model, initial=2 * np.eye(3, 4) / 3)

@@ -57,6 +57,13 @@ def test_a_seasonal_race_is_a_fair_one():
     assert (result.mean_time.item(), result.extinction_probability.item()) == approx((math.inf, 0.5), rel=1e-8)
 
 
+def test_a_state_where_nothing_can_happen_is_a_rival_end_unless_a_later_season_revives_it():
+    fair = yg.birth_death("(2 + sin(t))*n", "(2 + sin(t))*n", initial=1)
+    assert yg.extinction_probability(fair, until="n == 4").extinction_probability.item() == approx(0.25, rel=1e-8)
+    dormant = yg.birth_death("max(0, -sin(t/20))", 0, initial=0)
+    assert yg.extinction_probability(dormant, until="n == 1").extinction_probability.item() == approx(1, rel=1e-8)
+
+
 def test_the_chance_that_a_seasonal_outbreak_dies_out():
     # Kendall: the odds of extinction are the integral of death * exp(rho), where rho integrates death - birth.
     odds = integrate.quad(lambda t: math.exp(-2 * t + math.cos(t) - 1), 0, 30, epsabs=1e-13)[0]
