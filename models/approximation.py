@@ -76,7 +76,7 @@ class Approximation(Diffusion):
     def _file_keywords(self) -> dict[str, Any]:
         return self.process._file_keywords() | {"diffusion": self._recipe}
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def _construction(self) -> tuple[Any, ...]:
         return Approximation, (self.process, *self._recipe.values())
 
 

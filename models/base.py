@@ -2,6 +2,7 @@
 
 import html
 import math
+import pickle
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -42,6 +43,8 @@ class Model:
         for keyword, text in (("name", name), ("time_unit", time_unit)):
             if not isinstance(text, str | None):
                 raise ModelError(f"{keyword} must be text; got {shown(text)}.")
+        if time_unit and "since" in time_unit.lower().split():
+            raise ModelError(f"time_unit is {shown(time_unit)}, which NetCDF readers take for dates. Give a unit.")
         given = named_values(parameters, "parameters", "parameter")
         require_within(len(given), MAX_PARAMETERS, "parameters", "Write fixed values into the expressions.")
         # The model is rebuilt from these when it is copied, pickled or saved.
@@ -145,8 +148,17 @@ class Model:
             raise AttributeError(f"Models are immutable, so {name} cannot be set. Use with_parameters for a copy.")
         super().__setattr__(name, value)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"Models are immutable, so {name} cannot be deleted.")
+
+    def _construction(self) -> tuple[Any, ...]:
+        """Return a function that makes this model, and its arguments."""
         return _rebuild, (type(self), self._keywords)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # unlike pickle, it can carry a lambda or a notebook's function to another process
+
+        return _restore, (cloudpickle.dumps(self._construction()),)
 
 
 def assignments(values: Mapping[str, float]) -> str:
@@ -154,8 +166,18 @@ def assignments(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {number_text(value)}" for name, value in values.items())
 
 
+def settable(model: Model) -> dict[str, float]:
+    """Return the values that `with_parameters` can change."""
+    return {**model.parameters, **({} if model.size is None else {"size": model.size})}
+
+
 def _rebuild(kind: type, keywords: dict[str, Any]) -> Any:
     return kind(**keywords)
+
+
+def _restore(construction: bytes) -> Any:
+    make, arguments = pickle.loads(construction)
+    return make(*arguments)
 
 
 def _copied(value: Any, depth: int = 0) -> Any:

@@ -26,7 +26,7 @@ class Event:
     allowed: Expression = ONE
     label: str = ""
 
-    def apply(self, states: ArrayLike, t: float) -> NDArray[np.int64]:
+    def apply(self, states: ArrayLike, t: ArrayLike) -> NDArray[np.int64]:
         """Return the states after the event."""
         before = np.asarray(states, dtype=float)
         after = np.rint([value.at(self.variables, before, t) for value in self.assignments])

@@ -78,6 +78,8 @@ class JumpProcess(Model):
     ) -> None:
         if isinstance(reactions, str):
             reactions = [line for line in reactions.splitlines() if line.strip()]
+        elif isinstance(reactions, Mapping) and all("->" in str(scheme) for scheme in reactions):
+            reactions = list(reactions.items())
         reactions, constraints = as_list(reactions, "reactions"), as_list(constraints, "constraints")
         listed = as_list(interventions, "interventions", (Intervention, Mapping))
         require_within(len(reactions), MAX_REACTIONS, "reactions", "Merge those that have the same jump.")

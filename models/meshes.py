@@ -127,11 +127,13 @@ def _named_rim(cells: Indices, edges: Mapping[str, ArrayLike], count: int) -> di
 
 
 def from_scikit_fem(mesh: Any) -> Mesh:
-    """Return the domain of a scikit-fem triangle mesh, with its named boundaries."""
+    """Return the domain of a scikit-fem mesh of triangles or quadrilaterals, with its named boundaries."""
+    if type(mesh).__name__ == "MeshQuad1":
+        mesh = mesh.to_meshtri()
     if mesh.p.shape[0] != 2 or mesh.t.shape[0] != 3 or mesh.elem.maxdeg > 1 or "DG" in type(mesh).__name__:
         raise ModelError(
-            f"The mesh must be of straight-sided triangles in the plane, such as a skfem.MeshTri; got a "
-            f"{type(mesh).__name__}. A quadrilateral mesh converts with to_meshtri(), and in 1D give the two ends."
+            f"The mesh must be of straight-sided cells in the plane, such as a skfem.MeshTri; got a "
+            f"{type(mesh).__name__}. In 1D give the two ends as the domain, and the nodes as grid."
         )
     named = {
         name: mesh.facets[:, np.asarray(facets)] for name, facets in (mesh.boundaries or {}).items() if len(facets)

@@ -16,7 +16,7 @@ _ZERO_OUTSIDE = ("density", "current", "probability")
 _DECADES_AT_ONCE = 250  # logarithms are interpolated as values, in bands that a double can hold
 
 
-def evaluate(dataset: "xr.Dataset", points: Mapping[str, Any] | None = None, /, **coordinates: Any) -> "xr.Dataset":
+def evaluate(dataset: "xr.Dataset", points: Any = None, /, **coordinates: Any) -> "xr.Dataset":
     """Evaluate every field of a result at some points, by the solver's own interpolant. It works after `load` too.
 
     Parameters
@@ -24,7 +24,8 @@ def evaluate(dataset: "xr.Dataset", points: Mapping[str, Any] | None = None, /, 
     dataset : xarray.Dataset
         A result. On a lattice the values are looked up, so the points must be whole counts.
     points, **coordinates
-        The points, by variable. Arrays are broadcast together, and DataArrays by their dimensions.
+        The points, by variable, which need not be named if there is one. Arrays are broadcast together,
+        and DataArrays by their dimensions.
 
     Returns
     -------
@@ -42,6 +43,10 @@ def evaluate(dataset: "xr.Dataset", points: Mapping[str, Any] | None = None, /, 
 
     names = variables_of(dataset)
     dataset = unpadded(dataset)
+    if not isinstance(points, Mapping | None):
+        if len(names) > 1:
+            raise ModelError(f"The points do not say which variable is which. Give them by name: {', '.join(names)}.")
+        points = {names[0]: points}
     where = _points(names, {**(points or {}), **coordinates})
     flat = np.stack([each.values.ravel() for each in where]).astype(float)
     dims = spatial_dims(dataset)

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..models.base import Model
+from ..models.base import Model, assignments
 from ..models.errors import AccuracyWarning, ModelError
 from ..results.draft import Draft
 from . import methods
-from .request import Request, checked_count, checked_times, checked_tol
+from .initial import founders, lifeless, read_initial
+from .request import Request, checked_count, checked_times, checked_tol, require_condition
 from .resources import memory_budget
 
 if TYPE_CHECKING:
@@ -31,8 +32,19 @@ def answer(question: str, model: Model, method: str | None, **options: Any) -> "
     times = checked_times(options["times"]) if "times" in options else None
     if times is not None:
         options["times"], order = np.unique(times, return_inverse=True)
+    if isinstance(options.get("seed"), np.random.Generator):
+        options["seed"] = int(options["seed"].integers(2**63))
+    notes = []
+    if "initial" in options and options["initial"] is None and lifeless(model):
+        # The law given survival does not need a start, so people give none.
+        if question == "quasi_stationary" and (start := founders(model)):
+            options["initial"] = start
+            notes.append(f"Nothing can happen in the empty state, so the start is {assignments(start)}.")
+        else:
+            notes.append("The process starts empty, and nothing can happen there. Give initial for another start.")
     request = make_request(question, model, method, **options)
     draft = methods.find(model, question, request.method)(request)
+    draft.notes += notes
     if times is not None:
         draft.coordinate("time", request.times)
     dataset = finish(draft, request, options)
@@ -55,6 +67,10 @@ def make_request(question: str, model: Model, method: str | None, **options: Any
         raise ModelError(f"A source term means nothing to {row.title}. Leave it out, or use method 'fd' or 'fem'.")
     if not isinstance(options.get("conditional", False), bool | np.bool_):
         raise ModelError(f"conditional is {options['conditional']!r}. Give True or False.")
+    for name in ("until", "before"):
+        require_condition(model, name, options.get(name))
+    if options.get("initial") is not None:
+        options["initial"] = read_initial(model, options["initial"], row.needs_jumps)
     counts = {name: checked_count(name, options[name], least) for name, least in _COUNTS.items() if name in options}
     tol = options.get("tol")
     filled: dict[str, Any] = (

@@ -1,6 +1,8 @@
 """A question with its options, checked once for every method."""
 
 import dataclasses
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 
 from ..models import limits
 from ..models.errors import ModelError
+from ..models.jump import JumpProcess
 
 _FINEST_TOL = 1e-15
 
@@ -91,6 +94,20 @@ def checked_count(name: str, value: Any, least: int = 1) -> int | None:
     if isinstance(value, bool) or not whole or value < least:
         raise ModelError(f"{name} is {_short(value)}. Give a whole number of at least {least}.")
     return int(value)
+
+
+def require_condition(model: Any, name: str, end: Any) -> None:
+    """Refuse a state given as an end, such as 0 or "X", which would be read as true or false."""
+    if isinstance(end, str) and isinstance(model, JumpProcess):
+        try:
+            parsed = model.network().expression(end, name)
+        except ModelError:
+            return  # it may name a boundary, which the method knows
+        mistaken = not (parsed.is_condition or (parsed.constant in (0, 1) and re.search("[<=>≤≥≠]", end)))
+    else:
+        mistaken = isinstance(end, Real | Mapping)
+    if mistaken:
+        raise ModelError(f"{name} is {_short(end)}. Give a condition, such as '{model.species[0]} == 0'.")
 
 
 def _short(value: Any) -> str:

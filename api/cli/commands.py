@@ -2,18 +2,21 @@
 
 import functools
 import inspect
+import tomllib
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..models import catalogue
+from ..models.base import assignments, settable
 from ..models.errors import ModelError
 from ..results.version import VERSION
 from ..solvers.questions import QUESTIONS, find_question
 from . import flags
 from .inputs import executor_for, find_model
 from .outputs import Outputs
+from .summary import strict_json
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,9 +45,16 @@ _EXAMPLES = {
 }
 
 
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        return super().parse_args(ctx, flags.regrouped(args))
+
+
 def _command(name: str, summary: str, params: list[click.Parameter], run: Callable[..., Any]) -> click.Command:
     examples = "\n".join(f"  yaglom {name} {each}".rstrip() for each in _EXAMPLES[name])
-    return click.Command(name, params=params, callback=run, help=summary, epilog=f"\b\nExamples:\n{examples}")
+    epilog = f"\b\nExamples:\n{examples}"
+    # Left to itself, click cuts each line of the list of commands short.
+    return _Command(name, params=params, callback=run, help=summary, short_help=summary.split("\n")[0], epilog=epilog)
 
 
 def _solving(
@@ -101,17 +111,19 @@ def _show(name: str) -> click.Command:
 
 
 def _examples(name: str) -> click.Command:
-    def run(model: str | None) -> None:
-        if model is not None:
-            click.echo(catalogue.example(model).to_toml().rstrip())
-            return
-        for each in catalogue.names():
-            example = catalogue.example(each)
-            parameters = ", ".join(f"{key}={value:g}" for key, value in example.parameters.items())
-            click.echo(f"{each:20}{type(example).__name__:14}{parameters}")
+    def run(model: str | None, **parsed: Any) -> None:
+        sources = {each: catalogue.source(each) for each in ([model] if model else catalogue.names())}
+        if parsed["json"]:
+            click.echo(strict_json({each: tomllib.loads(text) for each, text in sources.items()}))
+        elif model:
+            click.echo(sources[model].rstrip())
+        else:
+            for each, text in sources.items():
+                click.echo(f"{each:20}{text.splitlines()[0].lstrip('# ')}")
+                click.echo(f"{'':22}{assignments(settable(catalogue.example(each)))}")
 
     summary = "List the catalogue's models, or print one as a model file."
-    return _command(name, summary, [click.Argument(["model"], required=False)], run)
+    return _command(name, summary, [click.Argument(["model"], required=False), *flags.options(["json"])], run)
 
 
 def _validate(name: str) -> click.Command:

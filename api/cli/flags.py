@@ -1,11 +1,14 @@
 """The flags. One that mirrors a keyword has the keyword's name, and a command takes those of its function."""
 
+import itertools
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import click
 
 from ..models.errors import ModelError
+from ..solvers.methods import METHODS
 from . import values
 
 
@@ -19,6 +22,7 @@ class Flag(NamedTuple):
 
 
 _SIDE = "BOUNDARY=EXPR"
+_LISTS = (values.numbers, values.words)  # a second use of such a flag adds to the first
 
 FLAGS = {
     "set": Flag(values.assignment(values.number_or_expression), "NAME=VALUE", "Change a parameter.", True),
@@ -42,6 +46,8 @@ FLAGS = {
     "count": Flag(int, "N", "How many modes."),
     "paths": Flag(values.number, "N", "How many paths to simulate."),
     "seed": Flag(int, "N", "Seed of the simulation."),
+    "time_step": Flag(float, "NUMBER", "Fix the time step of the Langevin equation."),
+    "max_events": Flag(values.number, "N", "Limit on the simulated events."),
     "threads": Flag(int, "N", "Threads for the simulation."),
     "memory": Flag(str, "SIZE", "Memory budget, such as 2GB."),
     "methods": Flag(values.words, "NAME,NAME", "The methods to compare."),
@@ -49,6 +55,7 @@ FLAGS = {
     "grids": Flag(values.numbers, "N1,N2", "Cells per axis, or window sizes, at each level."),
     "orders": Flag(values.numbers, "K1,K2", "Element degrees at each level."),
     "exact": Flag(values.number_or_expression, "EXPR", "The exact answer."),
+    "variable": Flag(str, "NAME", "The variable to study, if not the question's main one."),
     "over": Flag(values.assignment(values.numbers), "NAME=V1,V2|NAME=START:STOP:COUNT[:log]", "Values to sweep.", True),
     "question": Flag(str, "NAME", "The question, such as extinction-time or evolve."),
     "jobs": Flag(int, "N", "Run on this many local processes."),
@@ -73,6 +80,35 @@ class _Reader(click.ParamType):
             self.fail(f"{value!r:.60} does not have the form {self.flag.form}.", param, ctx)
 
 
+def _spelling(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def regrouped(words: list[str]) -> list[str]:
+    """Give each value its own flag, so that `--times 1 10` and `--set a=1 b=2` or `a=1,b=2` mean what they say."""
+    spelt = {_spelling(name): flag for name, flag in FLAGS.items()}
+    result: list[str] = []
+    last = ""  # the flag that further values would belong to
+    for previous, word in itertools.pairwise(["", *words]):
+        if previous in spelt and spelt[previous].read:
+            last = previous
+        elif last and _continues(spelt[last], word):
+            result.append(last)
+        else:
+            last = ""
+        first, *others = values.ASSIGNMENTS.split(word) if last and spelt[last].repeated else [word]
+        result += [first, *(each for other in others for each in (last, other))]
+    return result
+
+
+def _continues(flag: Flag, word: str) -> bool:
+    if flag.repeated:
+        return bool(re.match(r"\w+=", word))
+    if flag.read is values.words:
+        return all(each in METHODS for each in values.words(word))
+    return flag.read is values.numbers and bool(re.fullmatch(r"\.?\d[\d.,eE+-]*", word))
+
+
 def options(names: Iterable[str], required: Iterable[str] = ()) -> list[click.Parameter]:
     """Make the flags with these names, in the table's order."""
     wanted, needed = set(names), set(required)
@@ -80,7 +116,7 @@ def options(names: Iterable[str], required: Iterable[str] = ()) -> list[click.Pa
     for name, flag in FLAGS.items():
         if name not in wanted:
             continue
-        spellings = [f"--{name}", *(["-o"] if name == "output" else [])]
+        spellings = [_spelling(name), *(["-o"] if name == "output" else [])]
         if flag.read is None:
             made.append(click.Option(spellings, is_flag=True, help=flag.help))
         else:
@@ -91,7 +127,7 @@ def options(names: Iterable[str], required: Iterable[str] = ()) -> list[click.Pa
                     spellings,
                     type=reader,
                     metavar=flag.form,
-                    multiple=flag.repeated,
+                    multiple=flag.repeated or flag.read in _LISTS,
                     required=name in needed,
                     help=text,
                 )
@@ -101,6 +137,12 @@ def options(names: Iterable[str], required: Iterable[str] = ()) -> list[click.Pa
 
 def given(parsed: dict[str, Any]) -> dict[str, Any]:
     """Keep the flags that the user gave, so that the functions' own defaults apply to the rest."""
-    kept = {name: value for name, value in parsed.items() if value is not None and value is not False}
-    repeated = {name: dict(kept.pop(name)) for name in list(kept) if name in FLAGS and FLAGS[name].repeated}
-    return kept | {name: pairs for name, pairs in repeated.items() if pairs}
+    kept = {}
+    for name, value in parsed.items():
+        if FLAGS[name].repeated:
+            value = dict(value) or None
+        elif FLAGS[name].read in _LISTS:
+            value = [each for part in value for each in part] if value else None
+        if value is not None and value is not False:
+            kept[name] = value
+    return kept

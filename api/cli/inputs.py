@@ -18,8 +18,10 @@ def find_model(name: str) -> Model:
     """Return the model in a file, or the catalogue's model of that name."""
     if os.path.isfile(name):
         return load_model(name)
-    if name in catalogue.names():
+    if name.lower().replace("_", "-") in catalogue.names():
         return catalogue.example(name)
+    if os.path.splitext(name)[1] or os.path.dirname(name):
+        raise ModelError(f"There is no file {name}. Check the path, or choose a model from `yaglom examples`.")
     raise ModelError(f"{name!r} is neither a file nor a catalogue model. {choices(name, catalogue.names())}")
 
 

@@ -1,4 +1,4 @@
-"""A result in brief, as a table or as JSON. Values on states are left to the NetCDF file."""
+"""A result in brief, as a table or as JSON. Values on states are left to the NetCDF file, unless that is all."""
 
 import itertools
 import json
@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..results.spaces import spatial_dims
+from ..results.evaluate import evaluate
+from ..results.spaces import spatial_dims, variables_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -18,6 +19,12 @@ _ROWS = ("time", "method", "level", "mode", "check")  # dimensions that run down
 _UNPRINTED = ("options", "interpolant", "mesh")
 _ROUGH = ("_ratio", "_order", "variation", "wasserstein", "difference")  # more digits would mean nothing
 _BLANK = {"-", "skipped"}  # a row of these is left out
+_FIELDS = {  # each with the number that stands for it
+    "solution": None,
+    "mean_time_by_state": "mean_time",
+    "extinction_probability_by_state": "extinction_probability",
+}
+_SAMPLES = {1: 11, 2: 5, 3: 3}  # points on each axis, by the number of axes
 _MOST_ROWS = 30
 _WIDTH = 110
 _WIDEST = 45  # longer text is written below the tables
@@ -33,20 +40,50 @@ def _brief(result: "xr.Dataset") -> "dict[str, xr.DataArray]":
     }
 
 
+def _sole_field(result: "xr.Dataset") -> str | None:
+    """Return the field that is the whole answer, as it is for a backward problem with no start."""
+    if "swept" in result.attrs or "studied" in result.attrs:
+        return None
+    return next((field for field, scalar in _FIELDS.items() if field in result and scalar not in result), None)
+
+
+def _sampled(result: "xr.Dataset", field: str) -> str:
+    """Write a field at a few evenly spaced points, for the latest time."""
+    names = variables_of(result)
+    latest = result.isel(time=int(result["time"].argmax("time"))) if "time" in result.dims else result
+    count = _SAMPLES.get(len(names), 2)
+    axes = [np.linspace(result[name].min().item(), result[name].max().item(), count) for name in names]
+    axes = axes if "weight" in result.coords else [np.unique(axis.round()) for axis in axes]
+    points = np.array(list(itertools.islice(itertools.product(*axes), _MOST_ROWS)))
+    found = evaluate(latest, dict(zip(names, points.T, strict=True)))[field].values.tolist()
+    heading = f"{field} at time {latest['time'].item():g}" if "time" in result.dims else field
+    rows = [[*(_cell(x, 6) for x in point), _cell(value, 10)] for point, value in zip(points, found, strict=True)]
+    return _aligned([[*names, heading], *(row for row in rows if row[-1] != "-")])
+
+
 def as_json(result: "xr.Dataset") -> str:
-    """Write the variables by name, with the labels of their dimensions. JSON has no inf: it is the text "inf"."""
+    """Write the variables by name, with the labels of their dimensions."""
     variables = _brief(result)
+    if field := _sole_field(result):
+        variables |= {name: result[name] for name in (field, *variables_of(result)) if name not in result.dims}
     dims = dict.fromkeys(dim for variable in variables.values() for dim in variable.dims if dim in result.coords)
     document: dict[Any, Any] = {key: result.attrs[key] for key in ("question", "method") if key in result.attrs}
-    document |= {dim: _strict(result[dim].values.tolist()) for dim in dims}
-    document |= {name: _strict(variable.values.tolist()) for name, variable in variables.items()}
+    document |= {dim: result[dim].values.tolist() for dim in dims}
+    document |= {name: variable.values.tolist() for name, variable in variables.items()}
     document["dimensions"] = {name: variable.dims for name, variable in variables.items() if variable.dims}
     for key in ("notes", "warnings"):
         document.setdefault(key, result.attrs.get(key, "").splitlines())
-    return json.dumps(document, indent=1, allow_nan=False)
+    return strict_json(document)
+
+
+def strict_json(document: dict[str, Any]) -> str:
+    """Write valid JSON, which has no inf or NaN: they become the text "inf" and null."""
+    return json.dumps(_strict(document), indent=1, allow_nan=False)
 
 
 def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_strict(each) for each in value]
     if isinstance(value, float) and not math.isfinite(value):
@@ -79,6 +116,8 @@ def as_table(result: "xr.Dataset") -> str:
         blocks.append(_aligned([[heading, cells[0]] for heading, cells in scalars.items()]))
     for rows, columns in groups.items():
         blocks += _tables(rows, _labels(result, rows), columns)
+    if field := _sole_field(result):
+        blocks.append(_sampled(result, field))
     remarks += [f"Note: {line}" for line in result.attrs.get("notes", "").splitlines() if "notes" not in variables]
     wrapper = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     blocks.append("\n".join(map(wrapper.fill, remarks[:_MOST_ROWS])))

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..models import limits
 
+ASSIGNMENTS = re.compile(r",(?=\s*\w+\s*=[^=])")  # the commas between NAME=VALUE pairs
+
 
 def number(text: str) -> int | float:
     """Read a number, keeping a whole one whole."""
@@ -18,7 +20,7 @@ def number(text: str) -> int | float:
 def numbers(text: str) -> list[int | float]:
     """Read "1,10,100", "START:STOP:COUNT" or "START:STOP:COUNT:log"."""
     if ":" not in text:
-        return [number(each) for each in text.replace(",", " ").split()]
+        return [number(each) for each in words(text.strip("[]() "))]
     start, stop, count, *scale = text.split(":")
     if scale not in ([], ["log"]) or not 1 <= int(count) <= limits.MAX_TIMES:
         raise ValueError(text)
@@ -57,7 +59,7 @@ def state(text: str) -> Any:
         return load(text)
     if not re.match(r"\s*\w+\s*=[^=]", text):
         return number_or_expression(text)
-    return dict(map(assignment(number_or_expression), re.split(r",(?=\s*\w+\s*=[^=])", text)))
+    return dict(map(assignment(number_or_expression), ASSIGNMENTS.split(text)))
 
 
 def grid(text: str) -> Any:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..models.base import Model
+from ..models.base import Model, settable
 from ..models.errors import ModelError, choices
 from ..solvers import dispatch
 from ..solvers.progress import progress
@@ -26,8 +26,8 @@ MAX_POINTS = 1_000_000
 def sweep(
     model: Model,
     question: str | Callable[..., Any],
-    *,
     over: Mapping[str, Iterable[float]],
+    *,
     executor: Any = None,
     output: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -93,9 +93,10 @@ def _outcomes(jobs: list[Job], executor: Any, checkpoints: Checkpoints) -> list[
 
 def _check_options(function: Callable[..., Any], model: Model, options: Mapping[str, Any]) -> None:
     signature = inspect.signature(function)
+    valid = list(signature.parameters)[1:]
     for name in options:
-        if name not in signature.parameters:
-            raise ModelError(f"{function.__name__} has no option {name!r}. {choices(name, signature.parameters)}")
+        if name not in valid:
+            raise ModelError(f"{function.__name__} has no option {name!r}. {choices(name, valid)}")
     try:
         signature.bind(model, **options)
     except TypeError as error:
@@ -105,7 +106,7 @@ def _check_options(function: Callable[..., Any], model: Model, options: Mapping[
 def _axes(model: Model, over: Mapping[str, Iterable[float]]) -> dict[str, np.ndarray]:
     if not isinstance(over, Mapping) or not over:
         raise ModelError(f"over is {over!r:.60}. Map each parameter to its values, as in {{'N': [50, 100]}}.")
-    valid = list(dict.fromkeys([*model.parameters, *(["size"] if model.size is not None else [])]))
+    valid = settable(model)
     axes, points = {}, 1
     for name, given in over.items():
         if name not in valid:

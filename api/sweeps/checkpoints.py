@@ -102,7 +102,7 @@ def _parts(value: Any, seen: set[int]) -> Iterator[bytes]:
 
 def _contents(value: Any, seen: set[int]) -> list[Any] | None:
     if isinstance(value, Model):
-        return list(value.__reduce__()[1])  # its class and keywords, with any Python functions among them
+        return list(value._construction()[1])  # its class and keywords, with any Python functions among them
     if hasattr(value, "to_dict") and hasattr(value, "coords"):
         return [value.to_dict(data="array")]
     if isinstance(value, Mapping):

@@ -1,5 +1,6 @@
 """Python functions as coefficients."""
 
+import dis
 import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +10,11 @@ import numpy as np
 
 from ..errors import ModelError
 from ..names import shown
-from .tree import Expression, call, symbol
+from .tree import ZERO, Expression, call, symbol
 
 _TIME_NAMES = ("time", "tau", "s", "_", "_t")
+# These reach an argument without naming it in the code.
+_REFLECTION = frozenset({"locals", "vars", "eval", "exec", "evaluate", "f_locals"})
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,23 @@ def wrap(
             f"Cannot tell what to pass to the function for {what}, which takes ({', '.join(ordered + keywords)}). "
             f"Name its arguments from: {', '.join(sorted(known)[:30])}."
         )
-    return call(Function(function, tuple(keywords), what), [symbol(name) for name in names + keywords])
+    # People write (x, t) out of habit, and a coefficient that ignores t must not count as changing with time.
+    arguments = [
+        ZERO if name == "t" and _ignores(function, own) else symbol(name)
+        for name, own in zip(names + keywords, ordered + keywords, strict=True)
+    ]
+    return call(Function(function, tuple(keywords), what), arguments)
+
+
+def _ignores(function: Callable[..., Any], argument: str) -> bool:
+    """Return whether a function's code shows that it never reads one of its arguments."""
+    if not inspect.isfunction(function) or inspect.unwrap(function) is not function:
+        return False
+    code = function.__code__
+    if argument not in code.co_varnames or argument in code.co_cellvars or _REFLECTION.intersection(code.co_names):
+        return False
+    operands = (each.argval if isinstance(each.argval, tuple) else (each.argval,) for each in dis.Bytecode(code))
+    return not any(argument in each for each in operands)
 
 
 def entries(node: Expression, values: Mapping[str, float]) -> Any:

@@ -1,4 +1,6 @@
+import inspect
 import json
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -97,3 +99,35 @@ def test_a_small_question_loads_no_heavy_library(tmp_path):
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path).stdout
     assert "128096975.91" in out
     assert out.endswith("[]\n")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "evolve linear --times 1 10 --set birth=1 death=0.9",
+        "evolve --times 1 --times 10 --set birth=1,death=0.9 linear",
+        "evolve --times [1,10] --set birth=1 --set death=0.9 Linear",
+    ],
+)
+def test_several_values_may_be_given_in_any_usual_way(run, words):
+    answer = json.loads(run(*words.split(), "--json")[1])
+    assert answer["expectation"] == [[pytest.approx(5 * math.exp(0.1 * t))] for t in (1, 10)]
+
+
+def test_a_field_is_printed_when_it_is_the_whole_answer(run):
+    Path("walk.toml").write_text('drift = {x = 0}\ncovariance = 1\ndomain = {x = [0, 1]}\nboundaries = "absorbing"')
+    assert "0.3  0.21\n" in run("extinction-time", "walk.toml")[1]
+    answer = json.loads(run("solve-backward", "walk.toml", "--source", "1", "--json")[1])
+    assert answer["solution"] == pytest.approx([x * (1 - x) for x in answer["x"]], abs=1e-9)
+
+
+def test_the_catalogue_is_valid_json(run):
+    listed = json.loads(run("examples", "--json")[1], parse_constant=pytest.fail)
+    assert listed["ornstein-uhlenbeck"]["domain"]["x"] == ["-inf", "inf"]
+
+
+@pytest.mark.parametrize("name", [name for name in COMMANDS if hasattr(yg, name.replace("-", "_"))])
+def test_every_keyword_has_its_flag(run, name):
+    keywords = set(inspect.signature(getattr(yg, name.replace("-", "_"))).parameters) - {"model", "executor", "options"}
+    text = run(name, "--help")[1]
+    assert [keyword for keyword in keywords if f"--{keyword.replace('_', '-')} " not in text] == []

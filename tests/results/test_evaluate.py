@@ -45,3 +45,8 @@ def test_a_lattice_is_looked_up_and_summed():
         yg.evaluate(law, {kept: 2.5})
     with pytest.raises(yg.ModelError, match="no variable 'C'"):
         yg.evaluate(law, C=1)
+
+
+def test_the_points_of_one_variable_need_no_name():
+    walk = yg.Diffusion({"x": 0}, 1, {"x": (0, 1)}, "absorbing")
+    assert yg.evaluate(yg.extinction_time(walk), [0.1, 0.5]).mean_time_by_state.values == pytest.approx([0.09, 0.25])

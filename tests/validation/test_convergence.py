@@ -135,3 +135,15 @@ def test_uneven_steps_give_the_order_and_the_limit():
 def test_bad_input_is_refused(options, message):
     with pytest.raises(yg.ModelError, match=message):
         yg.convergence(SIS, "extinction_time", **options)
+
+
+def test_a_model_with_no_start_is_studied_by_its_field():
+    walk = yg.Diffusion({"x": 0}, 1, {"x": (0, 1)}, "absorbing", killing=1)
+    study = yg.convergence(walk, "extinction_time", method="fd", grids=[20, 40, 80, 160])
+    assert study.variable == "mean_time_by_state"
+    assert study.observed_order[-1] == pytest.approx(2, abs=0.1)
+
+
+def test_levels_that_differ_only_by_rounding_have_no_order():
+    walk = yg.Diffusion({"x": 0}, 1, {"x": (0, 1)}, "absorbing", initial={"x": 0.3})
+    assert yg.convergence(walk, "extinction_time", method="fd", exact=0.21).status[-1] == "round-off"

@@ -26,6 +26,8 @@ _MAIN = {
 def chosen_variable(question: str, finest: xr.Dataset, variable: str | None) -> str:
     """Return the variable to study: the question's main one, unless the user names another."""
     name = variable or _MAIN.get(question) or law_name(finest) or "expectation"
+    if variable is None and name not in finest and f"{name}_by_state" in finest:  # the model has no start
+        name += "_by_state"
     numeric = [str(key) for key, values in finest.data_vars.items() if values.dtype.kind == "f"]
     if name not in numeric:
         raise ModelError(f"The result of {question} has no variable {name!r}. {choices(name, numeric)}")

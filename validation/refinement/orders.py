@@ -19,9 +19,11 @@ def from_errors(resolutions: np.ndarray, errors: np.ndarray) -> np.ndarray:
 def from_changes(resolutions: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """Return the order at each level from the changes over it and the two before. The steps may be uneven."""
     from scipy.optimize import brentq
+    from scipy.special import exprel
 
     def mismatch(order: float, earlier: float, later: float, log_ratio: float) -> float:
-        return order * earlier + np.log(np.expm1(-order * earlier) / np.expm1(-order * later)) - log_ratio
+        ratio = earlier * exprel(-order * earlier) / (later * exprel(-order * later))  # finite at order 0 too
+        return order * earlier + np.log(ratio) - log_ratio
 
     orders, steps = np.full(len(resolutions), np.nan), np.diff(np.log(resolutions))
     for k in range(1, len(changes)):

@@ -1,0 +1,85 @@
+"""The option `initial`, brought to the forms that every method reads."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..models.base import Model
+from ..models.diffusion import Diffusion
+from ..models.errors import ModelError
+from ..models.jump import JumpProcess
+
+_TAIL = 1e-15  # the mass left off each end of a SciPy distribution
+_MOST_COUNTS = 10_000_000
+_SEARCHED = 100_000  # states that are listed to learn whether the process has finitely many
+
+
+def read_initial(model: Model, initial: Any, on_lattice: bool) -> Any:
+    """Take the latest law of an earlier result, tabulate a SciPy distribution, and check the shape of an array."""
+    if "time" in getattr(initial, "dims", ()) and "time" in initial.coords:
+        return initial.isel(time=[int(initial["time"].values.argmax())])
+    if hasattr(initial, "ppf"):
+        return _from_scipy(model, initial, on_lattice)
+    if on_lattice and isinstance(model, JumpProcess) and isinstance(initial, list | tuple | np.ndarray):
+        _require_whole_lattice(model, initial)
+    return initial
+
+
+def _from_scipy(model: Any, law: Any, on_lattice: bool) -> Any:
+    import xarray as xr
+
+    names = (model.network() if isinstance(model, JumpProcess) else model).variables
+    if len(names) != 1:
+        raise ModelError(f"A SciPy distribution has one variable, not {len(names)}. Give a DataArray.")
+    if not hasattr(law, "pmf"):
+        if on_lattice:
+            raise ModelError("initial is a continuous distribution, but this method counts. Give a discrete one.")
+        return lambda x: law.pdf(x)
+    if isinstance(model, Diffusion):
+        raise ModelError("initial is a discrete distribution, but a Diffusion has a density. Give a continuous one.")
+    low, high = law.ppf(_TAIL), law.isf(_TAIL)
+    if not high - low < _MOST_COUNTS:
+        raise ModelError(f"initial spreads over more than {_MOST_COUNTS:,} counts. Cut its tail in a DataArray.")
+    counts = np.arange(int(low), int(high) + 1)
+    return xr.DataArray(law.pmf(counts), coords={names[0]: counts})
+
+
+def _require_whole_lattice(model: JumpProcess, array: Any) -> None:
+    """An array has no labels, so one cut from a result that does not start at 0 would be shifted unnoticed."""
+    from ..grids.lattice.dynamics import Dynamics
+    from ..grids.lattice.reach import TooManyStates, reachable
+    from ..grids.lattice.window import Window
+
+    network = model.network()
+    names, shape = network.variables, np.array(array, dtype=object).shape
+    if len(shape) != len(names) or network.events:
+        return
+    edge = np.maximum(2 * np.maximum(shape, network.start), int(_SEARCHED ** (1 / len(names))))
+    try:
+        states = reachable(Dynamics(network), network.start[:, None], Window(0 * edge, edge), _SEARCHED)
+    except TooManyStates:
+        return
+    finite = states.size > 1 and (states.upper + abs(network.jumps).max(axis=0) <= edge).all()
+    if finite and shape != (wanted := tuple((states.upper + 1).tolist())):
+        raise ModelError(
+            f"The initial array has shape {shape}, but the counts of {', '.join(names)} from 0 to their largest have "
+            f"shape {wanted}. For other counts give a DataArray with them as coordinates, or a whole earlier result. "
+            "For a single state, give a mapping of species to counts."
+        )
+
+
+def lifeless(model: Model) -> bool:
+    """Return whether a process starts empty, for want of `initial`, and can never leave that state."""
+    if not isinstance(model, JumpProcess) or any(model.initial.values()):
+        return False
+    network = model.network()
+    empty = dict.fromkeys(network.variables, 0)
+    flows = [(rate * guard).substitute(empty) for rate, guard in zip(network.rates, network.guards, strict=True)]
+    return not network.events and all("t" not in flow.names and flow({}) == 0 for flow in flows)
+
+
+def founders(model: Any) -> Mapping[str, int] | None:
+    """Return one individual of each species, unless that would choose a conserved total for the user."""
+    network = model.network()
+    return dict.fromkeys(network.variables, 1) if network.variables == network.counted else None
