@@ -10,7 +10,7 @@ from ...models.domains import Box
 from ...models.expressions import ZERO, Expression, apply, symbol
 from ..continuum.problem import Problem
 from .estimates import S
-from .switches import crossings, instants, intricate, jumpy, switches
+from .switches import bends, crossings, instants, intricate, jumpy, switches
 
 _MOVING = 1e-3  # the accuracy that is affordable when a jump moves through the cells
 
@@ -70,7 +70,7 @@ def _places(
     (lower, upper), found = problem.domain.bounds, []
     row = [each.substitute({"t": t}) for each in intricate(expressions)]
     step = np.eye(len(lower))[axis][:, None] * (upper - lower)[axis] * np.array([-1e-7, -1e-11, 1e-11, 1e-7])
-    for point in [*crossings(problem), *_bends(problem, row)] if row else ():
+    for point in [*crossings(problem), *(bends(problem, row) if jumpy(*row) else ())] if row else ():
         for place in switches(problem, row, axis, point + aside * (upper - lower)):
             near = np.where(np.arange(len(lower)) == axis, place, point)[:, None] + step
             values = np.array([each.at(problem.variables, near) for each in row])
@@ -78,19 +78,6 @@ def _places(
             if close > 0.5 * far + 1e-9 * np.abs(values).max() and problem.domain.contains(near).all():
                 found.append(float(place))
     return found
-
-
-def _bends(problem: Problem, expressions: list[Expression]) -> list[np.ndarray]:
-    """Return points in the plane beside which a jump turns, so that the lines through them meet even a small island."""
-    if len(problem.variables) == 1 or not jumpy(*expressions):
-        return []
-    parts = (np.arange(400) + 0.382) / 400
-    axes = [low + parts * (high - low) for low, high in zip(*problem.domain.bounds, strict=True)]
-    points = np.array(np.meshgrid(*axes, indexing="ij"))
-    values = np.nan_to_num([each.at(problem.variables, points) for each in expressions], posinf=0, neginf=0)
-    twist = np.abs(np.diff(np.diff(values, axis=1), axis=2)).max(axis=0)
-    rows, columns = np.unravel_index(np.argpartition(-twist.ravel(), 4)[:4], twist.shape)
-    return [*points[:, rows, columns].T, *points[:, rows + 1, columns + 1].T]
 
 
 def _bridge(problem: Problem) -> float:

@@ -10,6 +10,7 @@ from ..continuum.problem import Problem
 
 _PLAIN = frozenset({"+", "-", "*", "/", "neg", "name", "number", "^"})
 _JUMPS = frozenset({*COMPARISONS, "sign", "floor", "ceil", "round", "mod", "python"})
+_SAMPLES = 400  # along each axis, in the search for small patches
 _OFFSETS = 0.04 * 1.5 ** -np.arange(40.0)[::-1]  # the distances, as parts of an axis, at which a feature is sized
 _ACROSS = (0.5, 0.382, 0.707, 0.137, 0.859, 0.271, 0.618, 0.03, 0.97)  # the lines searched in the plane
 
@@ -43,6 +44,7 @@ def narrow_features(problem: Problem, expression: Expression) -> Iterator[tuple[
     """Yield a box around each smooth feature so narrow that the quadrature points of a first mesh could all miss it."""
     lower, upper = problem.domain.bounds
     point, axes = crossings(problem)[-1 if len(lower) == 1 else 1], range(len(lower))
+    yield from _islands(problem, expression)
 
     def along(axis: int, places: np.ndarray) -> np.ndarray:
         points = np.repeat(point[:, None], places.size, axis=1)
@@ -80,6 +82,43 @@ def crossings(problem: Problem) -> list[np.ndarray]:
     """Return the points through which lines are searched."""
     lower, upper = problem.domain.bounds
     return [lower + part * (upper - lower) for part in _ACROSS[: 1 if len(lower) == 1 else None]]
+
+
+def bends(problem: Problem, expressions: list[Expression]) -> list[np.ndarray]:
+    """Return points in the plane where the expressions twist most, so that lines through them meet a small island."""
+    if (found := _twist(problem, expressions)) is None:
+        return []
+    points, twist = found
+    rows, columns = np.unravel_index(np.argpartition(-twist.ravel(), 4)[:4], twist.shape)
+    return [*points[:, rows, columns].T, *points[:, rows + 1, columns + 1].T]
+
+
+def _islands(problem: Problem, expression: Expression) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield a box around each small patch of the plane on which an expression stands out."""
+    if (found := _twist(problem, [expression])) is None or not found[1].any():
+        return
+    from scipy import ndimage
+
+    points, twist = found
+    marked = twist > 0.03 * twist.max()
+    patches = ndimage.find_objects(ndimage.label(ndimage.maximum_filter(marked, _SAMPLES // 25))[0] * marked)
+    for rows, columns in patches if len(patches) <= 30 else ():
+        sizes = rows.stop - rows.start, columns.stop - columns.start
+        if 1 < min(sizes) <= max(sizes) < _SAMPLES / 8:  # a single sample is the corner of a rectangle
+            yield points[:, rows.start, columns.start], points[:, rows.stop, columns.stop]
+
+
+def _twist(problem: Problem, expressions: list[Expression]) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return a fine grid of points (2, n, n), and the size of the mixed differences between them."""
+    if not any(len(each.names & set(problem.variables)) == 2 for each in expressions):
+        return None
+    parts = (np.arange(_SAMPLES) + 0.382) / _SAMPLES
+    axes = [low + parts * (high - low) for low, high in zip(*problem.domain.bounds, strict=True)]
+    points = np.array(np.meshgrid(*axes, indexing="ij"))
+    values = np.array([each.at(problem.variables, points) for each in expressions])
+    values[~np.isfinite(values)] = 0
+    twist = np.abs(np.diff(np.diff(values, axis=1), axis=2)).max(axis=0)
+    return points, twist * (twist > 1e-9 * np.abs(values).max())
 
 
 def varying(problem: Problem) -> bool:

@@ -77,6 +77,16 @@ def test_a_point_start_with_noise_in_the_velocity_alone():
     assert distance(result, stats.norm.pdf(y) * stats.norm.pdf(x, y / 2, 12**-0.5)) < 0.01
 
 
+def test_small_patches_hidden_in_a_function():
+    """Mixing is so fast that the decay rate is the mean rate of killing."""
+
+    def traps(x, y):
+        return 0.01 + 50.0 * (np.minimum(np.hypot(x - 0.17, y - 0.45), np.hypot(x - 0.81, y - 0.66)) < 0.005)
+
+    result = yg.quasi_stationary(yg.Diffusion(STILL, 200, SQUARE, killing=traps), method="fem")
+    assert result.decay_rate.item() == pytest.approx(0.01 + 100 * np.pi * 0.005**2, rel=1e-3)
+
+
 def test_noise_that_begins_to_jump_late():
     model = yg.Diffusion({"x": 0}, "1 + 3*(x > 0.3)*(t > 1)", {"x": (0, 1)}, initial={"x": 0.5})
     exact = (0.045 + 0.455 / 4) / (0.3 + 0.7 / 4)
