@@ -110,7 +110,7 @@ class Frame:
             pieces[:, near] *= part
             volume[edge[near]] *= part.mean(0)
         sides = pieces if len(index) == 1 else (pieces + np.roll(pieces, 1, 0)) / 2
-        arms.reshape(len(ring), -1)[np.ix_(ring, edge)] = sides
+        arms.reshape(len(ring), -1)[np.ix_(np.array(ring), edge)] = sides
         volume[edge] *= pieces.any(0)
         return arms, volume
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...grids.finite.transfer import nearest
+from ...grids.finite.walls import Wall
 
 if TYPE_CHECKING:
     from .scheme import Scheme
@@ -34,6 +35,17 @@ def returned(scheme: "Scheme", states: np.ndarray, points: np.ndarray, rates: np
     used = weights > 0
     sources = np.broadcast_to(states, used.shape)
     return sp.csr_array(((weights * rates)[used], (sources[used], targets[used])), shape=(scheme.size,) * 2)
+
+
+def skipped(
+    scheme: "Scheme", wall: Wall, states: np.ndarray, points: np.ndarray, rates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return states, points and weights for the flux through a wall, which `returned` jumps take to be zero."""
+    heights, points = wall.height(points), scheme.frame.inside(points)
+    normal, covariance = wall.outward(points), scheme.coefficients.covariance_at(points, scheme.noise_time)
+    noise = np.einsum("im,ijm,jm->m", normal, covariance, normal) / 2
+    used = (heights > 0) & (noise > 1e-12 * np.einsum("iim->m", covariance))
+    return states[used], points[:, used], (rates * heights)[used] / noise[used]
 
 
 def trapped(rates: sp.csr_array, leak: np.ndarray, ghosts: np.ndarray, usual: np.ndarray) -> np.ndarray:

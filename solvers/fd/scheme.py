@@ -19,7 +19,7 @@ from ..continuum.problem import KILLING, Problem
 from ..resources import require_memory
 from .arms import Arms, Stencil
 from .features import has_cross_diffusion
-from .ghosts import returned, trapped
+from .ghosts import returned, skipped, trapped
 
 Field = Callable[[np.ndarray], np.ndarray]
 
@@ -83,7 +83,7 @@ class Scheme:
         return tensor
 
     def _decomposed(self, t: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        tensor = self._tensor(t)
+        tensor, self.noise_time = self._tensor(t), t
         scaled = tensor / self.spacing[:, None] / self.spacing
         directions, weights, clipped = decompose(scaled, self.frame.reach, self.frame.rising, self.stencil.padding)
         self.clipped |= clipped
@@ -181,14 +181,19 @@ class Scheme:
         matrix = sp.csr_array((values[kept], columns[kept], rows), shape=(self.size, self.size))
         if not self.cross:
             return matrix
-        sign, k, states = lost = np.nonzero((targets < 0) & (rates > 0))
-        if states.size:
-            ends = self.frame.position(self.index[:, states] + (1 - 2 * sign) * self.arms.directions[:, k, states])
-            matrix += returned(self, states, ends, rates[lost], t)
+        if (lost := self._lost(rates))[0].size:
+            matrix += returned(self, *lost, t)
         usual = self._noise[0][:, self._ghosts].sum(0)
         if (states := self._ghosts[trapped(matrix, leak, self._ghosts, usual)]).size:
             matrix += returned(self, states, self.points[:, states], np.full(states.size, matrix.max()), t)
         return matrix
+
+    def _lost(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the states, ends and rates of the arms that lead beyond a wall to a node which is not a state."""
+        arms = self.arms
+        sign, k, states = lost = np.nonzero((self._states[arms.keys] < 0) & (arms.wall < 0) & (rates > 0))
+        ends = self.frame.position(self.index[:, states] + (1 - 2 * sign) * arms.directions[:, k, states])
+        return states, ends, rates[lost]
 
     @cached_property
     def _quarters(self) -> tuple[np.ndarray, np.ndarray]:
@@ -213,7 +218,11 @@ class Scheme:
         """Return points on a wall, and the matrix that turns a flux density there into a rate at each state."""
         if wall not in self._surfaces:
             states, points, weights = self.frame.surface(self.index, self._directions, wall)
-            entries = (weights / self.volumes[states], (states, np.arange(states.size)))
+            weights = weights / self.volumes[states]
+            if self.cross:
+                more = skipped(self, wall, *self._lost(self.arms.scale * self._noise[0] * self.arms.share))
+                states, points, weights = map(np.hstack, zip((states, points, weights), more, strict=True))
+            entries = (weights, (states, np.arange(states.size)))
             self._surfaces[wall] = points, sp.csr_array(entries, shape=(self.size, states.size))
         return self._surfaces[wall]
 

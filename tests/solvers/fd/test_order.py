@@ -67,15 +67,22 @@ def test_the_decay_rate_at_a_degenerate_boundary():
     assert_second_order([run.decay_rate.item() - 2 for run in runs])
 
 
-@pytest.mark.parametrize("ratio", [2, 3])
-def test_a_reflecting_wall_where_the_stencil_changes_along_it(ratio):
-    """Cells of changing shape need other stencils, and so other nodes beyond the wall, from one place to the next."""
+@pytest.mark.parametrize("slope", [-0.7, 0.5])
+def test_a_wall_along_which_the_stencil_changes(slope):
+    """Cells of changing shape need other stencils, and so other nodes beyond the wall, from one place to the next.
+
+    With the first slope the solution is level along B n, and the wall just reflects.
+    """
     model = yg.Diffusion({"x": 0, "y": 0}, TILTED, SQUARE, killing=1)
-    exact = "sin(2*(x - 0.7*y))"  # level along B n on the sides in y
+    exact, flux = f"sin(2*(x + {slope}*y))", f"{2 * (0.7 + slope)}*cos(2*(x + {slope}*y))"
+    data = {
+        "source": f"{3 + 2.8 * slope + 2 * slope**2}*{exact}",
+        "dirichlet": {"x": exact},
+        "neumann": {"y_lower": f"-({flux})", "y_upper": flux},
+    }
     errors = []
     for n in (32, 256):
         s = np.linspace(0, 1, n + 1)
-        grid = {"x": s + 0.1 * np.sin(2 * np.pi * s), "y": ratio * n}
-        u = yg.solve_backward(model, source=f"2.02*{exact}", dirichlet={"x": exact}, grid=grid, method="fd")
-        errors.append(np.abs(u.solution.values - on_nodes(u, lambda x, y: np.sin(2 * (x - 0.7 * y)))).max())
+        u = yg.solve_backward(model, grid={"x": s + 0.1 * np.sin(2 * np.pi * s), "y": 2 * n}, method="fd", **data)
+        errors.append(np.abs(u.solution.values - on_nodes(u, lambda x, y: np.sin(2 * (x + slope * y)))).max())
     assert 1.6 < np.log2(errors[0] / errors[1]) / 3 < 2.4
