@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import sys
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -33,5 +34,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise ModelError(
             f"{purpose} needs the {extra!r} extra, which is not installed. "
-            f'In the yaglom checkout, run: pip install ".[{extra}]"'
+            f'Add it with: {sys.executable} -m pip install "yaglom[{extra}]"'
         ) from error

@@ -77,7 +77,7 @@ class JumpProcess(Model):
         time_unit: str | None = None,
     ) -> None:
         if isinstance(reactions, str):
-            reactions = [line for line in reactions.splitlines() if line.strip()]
+            reactions = [line for line in reactions.splitlines() if line.strip() and line.strip()[0] != "#"]
         elif isinstance(reactions, Mapping) and all("->" in str(scheme) for scheme in reactions):
             reactions = list(reactions.items())
         reactions, constraints = as_list(reactions, "reactions"), as_list(constraints, "constraints")
@@ -155,10 +155,15 @@ class JumpProcess(Model):
                 raise ModelError(f"initial has {name!r}, which is not a species. {choices(name, self._counted)}")
         own = self._network
         if all(name in given for name in own.variables if name in self._counted):
-            given = {name: own.meanings[name] for name in self._counted if name not in own.variables} | given
+            rest = {name: own.meanings[name] for name in self._counted if name not in given}
         else:
-            given = {name: self.initial[name] for name, law in self._laws.items() if not law} | given
-        return self._reduce(self._counts(given))
+            rest = {name: self.initial[name] for name, law in self._laws.items() if not law and name not in given}
+        try:
+            return self._reduce(self._counts(rest | given))
+        except ModelError as error:
+            if not (kept := [f"{name} = {value}" for name, value in rest.items() if self._laws.get(name)]):
+                raise
+            raise ModelError(f"{error} A conserved total sets {', '.join(kept)}, unless initial gives it.") from None
 
     def _reduce(self, counts: Mapping[str, int]) -> Network:
         schedule = self._schedule

@@ -156,12 +156,13 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
         reason = shown(str(error)) if str(error) else type(error).__name__
         raise ModelError(f"{file} is broken, or is not a Gmsh mesh ({reason}). Export it again as .msh.") from None
     try:
-        return _from_meshio(data)
+        return from_meshio(data)
     except ModelError as error:
         raise ModelError(f"{file}: {error}") from None
 
 
-def _from_meshio(data: Any) -> Mesh:
+def from_meshio(data: Any) -> Mesh:
+    """Return the domain of a Gmsh mesh that meshio has read."""
     others = sorted({block.type for block in data.cells} - {"vertex", "line", "triangle"})
     triangles = [block.data for block in data.cells if block.type == "triangle"]
     if others or not triangles:

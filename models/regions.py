@@ -10,7 +10,7 @@ from .definitions import condition, constant
 from .domains import Box, Disc, Domain, HalfPlane, Mesh, Polygon
 from .errors import ModelError, choices
 from .expressions.algebra import conjuncts, half_space
-from .meshes import from_scikit_fem, read_mesh
+from .meshes import from_meshio, from_scikit_fem, read_mesh
 from .names import named_values, shown
 
 _SHAPES = {"disc": ("center", "radius"), "polygon": ("vertices", "names"), "mesh": ("points", "triangles", "edges")}
@@ -20,6 +20,8 @@ def loaded(domain: Any) -> Any:
     """Return a mesh in our own form, so that a model does not depend on its file afterwards. Leave the rest."""
     if isinstance(domain, str | os.PathLike):
         return read_mesh(domain)
+    if hasattr(domain, "cells_dict"):
+        return from_meshio(domain)
     return from_scikit_fem(domain) if hasattr(domain, "facets") else domain
 
 
@@ -52,6 +54,11 @@ def make_domain(
 def _box(given: Any, variables: tuple[str, ...], values: Mapping[str, float]) -> Box:
     if isinstance(given, list) and len(variables) == 1:
         given = {variables[0]: given}
+    if not isinstance(given, Mapping | None):
+        raise ModelError(
+            f"domain must map each variable to its ends, as in {dict.fromkeys(variables, (0, 1))}, or be a "
+            f"Polygon, a Disc or a mesh; got {shown(given)}."
+        )
     ends = named_values(given, "domain", "variable")
     lower, upper = np.full(len(variables), -np.inf), np.full(len(variables), np.inf)
     for name, pair in ends.items():

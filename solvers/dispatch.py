@@ -14,7 +14,8 @@ from ..models.base import Model, assignments
 from ..models.errors import AccuracyWarning, ModelError
 from ..results.draft import Draft
 from . import methods
-from .initial import founders, lifeless, read_initial
+from .initial import founders, implied, lifeless, read_initial
+from .progress import progress
 from .request import Request, checked_count, checked_times, checked_tol, require_condition
 from .resources import memory_budget
 
@@ -43,14 +44,28 @@ def answer(question: str, model: Model, method: str | None, **options: Any) -> "
         else:
             notes.append("The process starts empty, and nothing can happen there. Give initial for another start.")
     request = make_request(question, model, method, **options)
-    draft = methods.find(model, question, request.method)(request)
-    draft.notes += notes
+    draft = _solve(request)
+    draft.notes += notes + implied(model, request.initial)
     if times is not None:
         draft.coordinate("time", request.times)
     dataset = finish(draft, request, options)
     if times is not None and not np.array_equal(times, request.times):
         return dataset.isel(time=order)
     return dataset
+
+
+def _solve(request: Request) -> Draft:
+    try:
+        with progress(None, request.question):
+            return methods.find(request.model, request.question, request.method)(request)
+    except SystemError as error:
+        # Numba wraps a Ctrl-C that arrives while a kernel is returning.
+        cause: BaseException = error
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
 
 
 def make_request(question: str, model: Model, method: str | None, **options: Any) -> Request:

@@ -9,6 +9,8 @@ from ..models.base import Model
 from ..models.diffusion import Diffusion
 from ..models.errors import ModelError
 from ..models.jump import JumpProcess
+from ..models.wright_fisher import WrightFisher
+from .request import state_space
 
 _TAIL = 1e-15  # the mass left off each end of a SciPy distribution
 _MOST_COUNTS = 10_000_000
@@ -21,15 +23,26 @@ def read_initial(model: Model, initial: Any, on_lattice: bool) -> Any:
         return initial.isel(time=[int(initial["time"].values.argmax())])
     if hasattr(initial, "ppf"):
         return _from_scipy(model, initial, on_lattice)
-    if on_lattice and isinstance(model, JumpProcess) and isinstance(initial, list | tuple | np.ndarray):
-        _require_whole_lattice(model, initial)
+    if on_lattice and isinstance(initial, list | tuple | np.ndarray):
+        _require_whole_lattice(model, np.array(initial, dtype=object).shape)
     return initial
 
 
-def _from_scipy(model: Any, law: Any, on_lattice: bool) -> Any:
+def implied(model: Model, initial: Any) -> list[str]:
+    """Say which counts a start left to the conserved totals, since elsewhere one left out starts at 0."""
+    if not isinstance(model, JumpProcess) or not isinstance(initial, dict):
+        return []
+    network = model.network()
+    left = [name for name in network.counted if name not in initial]
+    if not left or not all(name in initial for name in network.variables):
+        return []
+    return [f"initial leaves out {', '.join(left)}, so the model's conserved totals are kept."]
+
+
+def _from_scipy(model: Model, law: Any, on_lattice: bool) -> Any:
     import xarray as xr
 
-    names = (model.network() if isinstance(model, JumpProcess) else model).variables
+    names = state_space(model).variables
     if len(names) != 1:
         raise ModelError(f"A SciPy distribution has one variable, not {len(names)}. Give a DataArray.")
     if not hasattr(law, "pmf"):
@@ -45,28 +58,35 @@ def _from_scipy(model: Any, law: Any, on_lattice: bool) -> Any:
     return xr.DataArray(law.pmf(counts), coords={names[0]: counts})
 
 
-def _require_whole_lattice(model: JumpProcess, array: Any) -> None:
+def _require_whole_lattice(model: Model, shape: tuple[int, ...]) -> None:
     """An array has no labels, so one cut from a result that does not start at 0 would be shifted unnoticed."""
-    from ..grids.lattice.dynamics import Dynamics
-    from ..grids.lattice.reach import TooManyStates, reachable
-    from ..grids.lattice.window import Window
-
-    network = model.network()
-    names, shape = network.variables, np.array(array, dtype=object).shape
-    if len(shape) != len(names) or network.events:
-        return
-    edge = np.maximum(2 * np.maximum(shape, network.start), int(_SEARCHED ** (1 / len(names))))
-    try:
-        states = reachable(Dynamics(network), network.start[:, None], Window(0 * edge, edge), _SEARCHED)
-    except TooManyStates:
-        return
-    finite = states.size > 1 and (states.upper + abs(network.jumps).max(axis=0) <= edge).all()
-    if finite and shape != (wanted := tuple((states.upper + 1).tolist())):
+    names = state_space(model).variables
+    if len(shape) == len(names) and (wanted := _finite_shape(model, shape)) and shape != wanted:
         raise ModelError(
             f"The initial array has shape {shape}, but the counts of {', '.join(names)} from 0 to their largest have "
             f"shape {wanted}. For other counts give a DataArray with them as coordinates, or a whole earlier result. "
             "For a single state, give a mapping of species to counts."
         )
+
+
+def _finite_shape(model: Any, least: tuple[int, ...]) -> tuple[int, ...] | None:
+    """Return the shape of the box from 0 that holds every state, if a short search shows that there is one."""
+    from ..grids.lattice.dynamics import Dynamics
+    from ..grids.lattice.reach import TooManyStates, reachable
+    from ..grids.lattice.window import Window
+
+    if isinstance(model, WrightFisher):
+        return (model.population + 1,)
+    network = model.network()
+    if network.events:
+        return None
+    edge = np.maximum(2 * np.maximum(least, network.start), int(_SEARCHED ** (1 / len(least))))
+    try:
+        states = reachable(Dynamics(network), network.start[:, None], Window(0 * edge, edge), _SEARCHED)
+    except TooManyStates:
+        return None
+    finite = states.size > 1 and (states.upper + abs(network.jumps).max(axis=0) <= edge).all()
+    return tuple((states.upper + 1).tolist()) if finite else None
 
 
 def lifeless(model: Model) -> bool:

@@ -1,37 +1,88 @@
-"""Progress bars for long work, shown only where a person is watching."""
+"""One line that shows long work, where a person is watching.
+
+A thread of its own draws the line, so that it keeps moving through a single long factorisation.
+"""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass, field
 
 _DELAY = 1.0  # seconds; shorter work shows nothing, and does not pay for importing tqdm
+_REFRESH = 0.25
 _LINE = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-_OPEN_LINE = "{desc}: step {n:g}, {elapsed}"
+_OPEN_LINE = "{desc}: {elapsed}"
+
+
+@dataclass(eq=False)
+class _Task:
+    label: str
+    total: float | None
+    done: float = 0.0
+    began: float = field(default_factory=time.monotonic)
+
+    def advance(self, amount: float = 1) -> None:
+        self.done += amount
+
+
+_tasks: list[_Task] = []  # those under way, outermost first
+_lock = threading.Lock()
 
 
 @contextmanager
 def progress(total: float | None, label: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that advances a bar by some amount. A total of None counts steps with no known end."""
-    start = time.monotonic()
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    done = 0.0
-    bar: Any = None
-
-    def advance(amount: float = 1) -> None:
-        nonlocal done, bar
-        done = done + amount if total is None else min(done + amount, total)
-        if bar is not None:
-            bar.update(done - bar.n)
-        elif watched and time.monotonic() - start > _DELAY:
-            from tqdm import tqdm  # the text bar, which notebooks show too and which needs no widgets
-
-            line = _OPEN_LINE if total is None else _LINE
-            bar = tqdm(total=total, initial=done, desc=label, leave=False, bar_format=line)
-
+    """Yield a function that advances a task by some amount. A total of None counts steps with no known end."""
+    task = _Task(label, total)
+    if not _watched():
+        yield task.advance
+        return
+    with _lock:
+        _tasks.append(task)
+        outermost = len(_tasks) == 1
     try:
-        yield advance
+        if outermost:
+            with _drawing():
+                yield task.advance
+        else:
+            yield task.advance
     finally:
-        if bar is not None:
-            bar.close()
+        _tasks.remove(task)
+
+
+def _watched() -> bool:
+    processes = sys.modules.get("multiprocessing")
+    if processes is not None and processes.parent_process() is not None:  # workers share their parent's terminal
+        return False
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def _drawing() -> Iterator[None]:
+    finished = threading.Event()
+    thread = threading.Thread(target=_draw, args=(finished,), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
+
+
+def _draw(finished: threading.Event) -> None:
+    if finished.wait(_DELAY):
+        return
+    from tqdm import tqdm  # the text bar, which notebooks show too and which needs no widgets
+
+    with tqdm(bar_format="{desc}", leave=False) as line:
+        while True:
+            tasks = list(_tasks)
+            # The outermost task with a known end says most about the wait.
+            task = next((each for each in tasks if each.total), tasks[-1])
+            elapsed = time.monotonic() - (task if task.total else tasks[0]).began
+            label = task.label if task.total or not task.done else f"{task.label}, step {task.done:g}"
+            done, form = min(task.done, task.total or 0), _LINE if task.total else _OPEN_LINE
+            line.set_description_str(tqdm.format_meter(done, task.total, elapsed, 72, label, True, bar_format=form))
+            if finished.wait(_REFRESH):
+                return

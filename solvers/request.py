@@ -11,7 +11,7 @@ import numpy as np
 
 from ..models import limits
 from ..models.errors import ModelError
-from ..models.jump import JumpProcess
+from ..models.state_space import StateSpace
 
 _FINEST_TOL = 1e-15
 
@@ -96,11 +96,16 @@ def checked_count(name: str, value: Any, least: int = 1) -> int | None:
     return int(value)
 
 
+def state_space(model: Any) -> StateSpace:
+    """Return what holds a model's independent variables, and reads expressions in them."""
+    return model if isinstance(model, StateSpace) else model.network()
+
+
 def require_condition(model: Any, name: str, end: Any) -> None:
     """Refuse a state given as an end, such as 0 or "X", which would be read as true or false."""
-    if isinstance(end, str) and isinstance(model, JumpProcess):
+    if isinstance(end, str):
         try:
-            parsed = model.network().expression(end, name)
+            parsed = state_space(model).expression(end, name)
         except ModelError:
             return  # it may name a boundary, which the method knows
         mistaken = not (parsed.is_condition or (parsed.constant in (0, 1) and re.search("[<=>≤≥≠]", end)))

@@ -7,7 +7,6 @@ import click
 
 from ..models.errors import ModelError, choices
 from ..results.version import VERSION
-from .commands import COMMANDS
 
 _EXAMPLES = """\b
 Examples:
@@ -19,12 +18,19 @@ Examples:
 
 
 class _Commands(click.Group):
-    """Builds a command only when it is named, so that one question does not import every other."""
+    """Builds a command only when it is named, so that one question does not import every other.
+
+    The imports wait until `main` is running, where Ctrl-C prints no traceback.
+    """
 
     def list_commands(self, ctx: click.Context) -> list[str]:
+        from .commands import COMMANDS
+
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        from .commands import COMMANDS
+
         name = cmd_name.replace("_", "-")
         if name not in COMMANDS:
             ctx.fail(f"No such command {cmd_name!r}. {choices(name, COMMANDS)}")

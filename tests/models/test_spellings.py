@@ -50,3 +50,12 @@ def test_a_quadrilateral_mesh_keeps_its_named_boundaries():
 def test_a_time_unit_cannot_be_a_date():
     with pytest.raises(yg.ModelError, match="dates"):
         yg.birth_death(1, "n", time_unit="days since 2000")
+
+
+def test_a_mesh_that_meshio_has_read_is_a_domain():
+    meshio = pytest.importorskip("meshio")
+    cells = [("line", [[0, 3]]), ("triangle", [[0, 1, 2], [0, 2, 3]])]
+    tags = {"cell_data": {"gmsh:physical": [[1], [2, 2]]}, "field_data": {"door": [1, 1]}}
+    mesh = meshio.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], cells, **tags)
+    room = yg.Diffusion({"x": 0, "y": 0}, 1, mesh, {"door": "absorbing"}, initial={"x": 0.5, "y": 0.3})
+    assert yg.extinction_time(room).mean_time == pytest.approx(0.75)

@@ -60,3 +60,20 @@ def test_a_state_is_not_taken_for_a_condition(end):
 def test_a_generator_is_a_seed():
     one, two = (yg.simulate(SIS, [1], paths=5, seed=np.random.default_rng(3)) for _ in range(2))
     xr.testing.assert_identical(one, two)
+
+
+def test_a_wright_fisher_chain_has_the_same_guards():
+    chain = yg.example("wright-fisher")
+    with pytest.raises(yg.ModelError, match="shape"):
+        yg.extinction_time(chain, initial=np.full(49, 1 / 49))
+    with pytest.raises(yg.ModelError, match="condition"):
+        yg.extinction_time(chain, until="n")
+
+
+def test_a_count_taken_from_a_conserved_total_is_pointed_out():
+    switch = yg.JumpProcess(["A -> B; A", "B -> A; B"], initial={"A": 3})
+    result = yg.evolve(switch, [0], initial={"A": 2})
+    assert result.expectation.values.tolist() == [[2, 1]]
+    assert "leaves out B" in result.notes
+    with pytest.raises(yg.ModelError, match="conserved total sets B = 3 - A"):
+        yg.evolve(switch, [0], initial={"A": 5})
