@@ -62,6 +62,9 @@ class _LongRun(DensityQuestion):
     def _start(self, scheme: Scheme) -> np.ndarray:
         masses = place(scheme).masses
         masses = masses if masses.any() else scheme.volumes
+        # Some states beyond a wall are never entered. Mass on them would split the chain into classes, which is slow.
+        inside = masses * (scheme.inside == scheme.points).all(0)
+        masses = inside if inside.any() else masses
         return masses / masses.sum()
 
     def guides(self, scheme: Scheme) -> Guides:
