@@ -75,8 +75,6 @@ class Draft:
 
     def to_dataset(self, model: Model, question: str, method: str, options: Mapping[str, Any]) -> "xr.Dataset":
         """Build the Dataset, with CF attributes and enough provenance to ask the question again."""
-        import xarray as xr
-
         attrs = provenance(model, question, method, {**options, **self.settings})
         if self.layout is not None:
             attrs["independent_species"] = " ".join(self.layout.variables)
@@ -94,7 +92,28 @@ class Draft:
             }
 
         extras = self.layout.extras if self.layout else {}
-        return xr.Dataset(described(self.variables | extras), described(self.coords), attrs)
+        return _dataset(described(self.variables | extras), described(self.coords), attrs)
+
+
+def _dataset(variables: Mapping[str, Entry], coords: Mapping[str, Entry], attrs: dict[str, Any]) -> "xr.Dataset":
+    """The same as `xr.Dataset`, without its search for other kinds of array, which imports Dask if it is installed."""
+    import pandas as pd
+    import xarray as xr
+    from xarray.indexes import PandasIndex
+
+    def variable(dims: tuple[str, ...], values: Any, own: dict[str, Any]) -> xr.Variable:
+        return xr.Variable(dims, np.asarray(values), own, fastpath=True)
+
+    labels, indexes = {}, {}
+    for name, (dims, values, own) in coords.items():
+        if dims == (name,):
+            indexes[name] = PandasIndex(pd.Index(values, name=name), name, np.asarray(values).dtype)
+            labels[name] = indexes[name].create_variables()[name]
+            labels[name].attrs = own
+        else:
+            labels[name] = variable(dims, values, own)
+    fields = {name: variable(*entry) for name, entry in variables.items()}
+    return xr.Dataset(fields, xr.Coordinates(labels, indexes), attrs)
 
 
 def provenance(model: Model, question: str, method: str, options: Mapping[str, Any]) -> dict[str, Any]:
