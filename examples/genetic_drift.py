@@ -24,7 +24,9 @@ print(f"fixation of a favoured strain: {favoured.extinction_probability.item():.
 
 # Mutation keeps both strains, at a stationary law.
 balanced = yg.stationary(yg.Diffusion({"x": "0.02*(1 - x) - 0.03*x"}, "x*(1 - x)/50", {"x": (0, 1)}))
-wright = exact.wright_density(0.5, drift=lambda x: 0.02 - 0.05 * x, variance=lambda x: x * (1 - x) / 50, bounds=(0, 1))
+wright = exact.wright_density(
+    0.5, drift=lambda x: 0.02 - 0.05 * x, covariance=lambda x: x * (1 - x) / 50, domain=(0, 1)
+)
 print(f"stationary density at x = 1/2: {yg.evaluate(balanced, x=0.5).density.item():.4f}, Wright {wright:.4f}")
 
 yg.plot(yg.evolve(frequency, [2, 10, 30, 100])).savefig("genetic_drift.png")

@@ -10,12 +10,14 @@ model = yg.birth_death("birth*n", "death*n", parameters=rates, initial={"n": 5})
 
 law = yg.evolve(model, times=[10, 30, 100])
 last = law.sel(time=100)
-mean, variance = exact.linear_moments(100, **rates, start=5)
+mean, variance = exact.linear_moments(100, **rates, initial=5)
 print(f"mean at t = 100: {last.expectation.item():.4f}, exact {mean:.4f}")
 print(f"variance at t = 100: {last.covariance.item():.3f}, exact {variance:.3f}")
 
 generating = float((last.probability * 0.5**last.n).sum())
-print(f"G(1/2) at t = 100: {generating:.6f}, exact {exact.linear_generating_function(0.5, 100, **rates, start=5):.6f}")
+print(
+    f"G(1/2) at t = 100: {generating:.6f}, exact {exact.linear_generating_function(0.5, 100, **rates, initial=5):.6f}"
+)
 
 extinct = 1 - yg.survival(model, times=[100, 500]).survival.values
 ever = yg.extinction_probability(model).extinction_probability.item()

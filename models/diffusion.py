@@ -194,8 +194,6 @@ class Diffusion(Model, StateSpace):
             if density.constant is not None and not 0 < density.constant < np.inf:
                 raise ModelError(f"The initial density must be positive and finite somewhere; got {shown(given)}.")
             return density
-        if isinstance(given, int | float) and len(self.variables) == 1:
-            given = [given]
         if isinstance(given, list) and len(given) == len(self.variables):
             given = dict(zip(self.variables, given, strict=True))
         if not isinstance(given, Mapping):

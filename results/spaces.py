@@ -85,7 +85,9 @@ def spatial_dims(dataset: "xr.Dataset") -> tuple[str, ...]:
 
 def unpadded(dataset: "xr.Dataset") -> "xr.Dataset":
     """Return one point of a sweep without the padding that made the points' grids the same size."""
-    if "interpolant" in dataset.data_vars and dataset["interpolant"].ndim:
+    swept = dataset.attrs.get("swept", "").split()
+    moving = any(dim in dataset[name].dims for name in variables_of(dataset) for dim in swept)
+    if moving or ("interpolant" in dataset.data_vars and dataset["interpolant"].ndim):
         raise ModelError("The points of this sweep have different grids. Select one first, as in ds.sel(N=100).")
     for name in variables_of(dataset):
         nodes = dataset[name]

@@ -14,7 +14,7 @@ from ..models.base import Model, assignments
 from ..models.errors import AccuracyWarning, ModelError
 from ..results.draft import Draft
 from . import methods
-from .initial import founders, implied, lifeless, read_initial
+from .initial import founders, lifeless, read_initial, readings
 from .progress import progress
 from .request import Request, checked_count, checked_times, checked_tol, require_condition
 from .resources import memory_budget
@@ -45,7 +45,8 @@ def answer(question: str, model: Model, method: str | None, **options: Any) -> "
             notes.append("The process starts empty, and nothing can happen there. Give initial for another start.")
     request = make_request(question, model, method, **options)
     draft = _solve(request)
-    draft.notes += notes + implied(model, request.initial)
+    if "initial" in options:
+        draft.notes += notes + readings(model, request.initial, methods.describe(request.method).needs_jumps)
     if times is not None:
         draft.coordinate("time", request.times)
     dataset = finish(draft, request, options)

@@ -9,6 +9,7 @@ from ..models.base import Model
 from ..models.diffusion import Diffusion
 from ..models.errors import ModelError
 from ..models.jump import JumpProcess
+from ..models.network import Network
 from ..models.wright_fisher import WrightFisher
 from .request import state_space
 
@@ -18,25 +19,61 @@ _SEARCHED = 100_000  # states that are listed to learn whether the process has f
 
 
 def read_initial(model: Model, initial: Any, on_lattice: bool) -> Any:
-    """Take the latest law of an earlier result, tabulate a SciPy distribution, and check the shape of an array."""
-    if "time" in getattr(initial, "dims", ()) and "time" in initial.coords:
-        return initial.isel(time=[int(initial["time"].values.argmax())])
-    if hasattr(initial, "ppf"):
+    """Return a start as a mapping, a density, an array or a labelled law at one time."""
+    if hasattr(initial, "to_xarray") and getattr(initial, "ndim", 0) == 1:
+        initial = _from_series(model, initial)
+    dims = getattr(initial, "dims", ())
+    if "time" in dims and "time" in initial.coords:
+        initial = initial.isel(time=int(initial["time"].values.argmax()))
+    if hasattr(initial, "data_vars"):
+        if studied := [dim for dim in ("method", *initial.attrs.get("swept", "").split()) if dim in dims]:
+            raise ModelError(f"The result given as initial runs along {studied[0]!r}. Select one value of it first.")
+    elif getattr(initial, "dims", ()) == ("species",):  # such as an equilibrium
+        return dict(zip(initial["species"].values.tolist(), initial.values.tolist(), strict=True))
+    elif isinstance(initial, str) and not isinstance(model, Diffusion):
+        # As in birth_death, "N/2" is a count.
+        space = state_space(model)
+        if len(space.variables) == 1 and space.expression(initial, "initial").constant is not None:
+            return {space.variables[0]: initial}
+    elif hasattr(initial, "ppf"):
         return _from_scipy(model, initial, on_lattice)
-    if on_lattice and isinstance(initial, list | tuple | np.ndarray):
+    elif on_lattice and isinstance(initial, list | tuple | np.ndarray):
         _require_whole_lattice(model, np.array(initial, dtype=object).shape)
     return initial
 
 
-def implied(model: Model, initial: Any) -> list[str]:
-    """Say which counts a start left to the conserved totals, since elsewhere one left out starts at 0."""
-    if not isinstance(model, JumpProcess) or not isinstance(initial, dict):
-        return []
-    network = model.network()
-    left = [name for name in network.counted if name not in initial]
-    if not left or not all(name in initial for name in network.variables):
-        return []
-    return [f"initial leaves out {', '.join(left)}, so the model's conserved totals are kept."]
+def readings(model: Model, initial: Any, on_lattice: bool) -> list[str]:
+    """Say how a start was read, where a user could have meant something else by it."""
+    space = state_space(model)
+    if isinstance(initial, dict) and isinstance(space, Network):
+        left = [name for name in space.counted if name not in initial]
+        if left and all(name in initial for name in space.variables):
+            return [f"initial leaves out {', '.join(left)}, so the model's conserved totals are kept."]
+    elif isinstance(initial, list | tuple | np.ndarray) and (on_lattice or np.size(initial) > len(space.variables)):
+        places = "the counts 0, 1, 2, ..." if on_lattice else "evenly spaced nodes that span the domain"
+        return [f"The initial array is read at {places}: a DataArray can give other coordinates."]
+    elif "time" in getattr(initial, "coords", ()) and _changes_in_time(model):
+        return ["The clock starts again at 0, and not at the time of the earlier result."]
+    elif isinstance(model, Diffusion):
+        start = model.expression(initial, "initial") if isinstance(initial, str) else model.start
+        if isinstance(initial, str | None) and getattr(start, "constant", None) not in (None, 1):
+            return ["initial is a constant, so the start is uniform. For a point, map each variable to its value."]
+    return []
+
+
+def _changes_in_time(model: Model) -> bool:
+    if isinstance(model, JumpProcess):
+        return model.network().time_dependent or any(each.at is not None for each in model.network().events)
+    return isinstance(model, Diffusion) and model.coefficients.time_dependent
+
+
+def _from_series(model: Model, series: Any) -> Any:
+    """Read a pandas Series by its index, which names species or holds their values."""
+    if all(isinstance(label, str) for label in series.index):
+        return series.to_dict()
+    if series.index.names == [None]:
+        series = series.rename_axis(state_space(model).variables[0])
+    return series.to_xarray().fillna(0)
 
 
 def _from_scipy(model: Model, law: Any, on_lattice: bool) -> Any:

@@ -41,21 +41,21 @@ def _linear(birth: float, death: float, start: int) -> JumpProcess:
 
 def _linear_law(method: str) -> Pair:
     law = evolve(_linear(1.2, 1.0, 5), 2, method=method).probability[0]
-    return law, linear.linear_distribution(law["n"], 2, birth=1.2, death=1.0, start=5)
+    return law, linear.linear_distribution(law["n"], 2, birth=1.2, death=1.0, initial=5)
 
 
 def _linear_mean(method: str) -> Pair:
-    mean, _ = linear.linear_moments(2, birth=1.2, death=1.0, start=50)
+    mean, _ = linear.linear_moments(2, birth=1.2, death=1.0, initial=50)
     return evolve(_linear(1.2, 1.0, 50), 2, method=method, **_sampling(method)).expectation, mean
 
 
 def _linear_variance(method: str) -> Pair:
-    _, variance = linear.linear_moments(2, birth=1.2, death=1.0, start=50)
+    _, variance = linear.linear_moments(2, birth=1.2, death=1.0, initial=50)
     return evolve(_linear(1.2, 1.0, 50), 2, method=method, **_sampling(method)).covariance, variance
 
 
 def _linear_survival(method: str) -> Pair:
-    extinct = linear.linear_extinction_probability([1, 10], birth=0.4, death=0.5, start=3)
+    extinct = linear.linear_extinction_probability([1, 10], birth=0.4, death=0.5, initial=3)
     return survival(_linear(0.4, 0.5, 3), [1, 10], method=method, **_sampling(method)).survival, 1 - extinct
 
 
@@ -83,7 +83,7 @@ def _sis_overflow(method: str) -> Pair:
 
 def _sis_diffusion(method: str) -> Pair:
     exact = one_dimension.diffusion_log10_mean_time(
-        100, drift=lambda x: x - x**2 / 100, variance=lambda x: 3 * x - x**2 / 100, bounds=(0, 200)
+        100, drift=lambda x: x - x**2 / 100, covariance=lambda x: 3 * x - x**2 / 100, domain=(0, 200)
     )
     return extinction_time(example("sis", N=200), method=method).mean_time, 10**exact
 
@@ -102,7 +102,7 @@ def _wright_formula(method: str) -> Pair:
     x = np.linspace(0.1, 0.9, 9)
     law = stationary(_allele("0.02 - 0.05*x + 0.04*x*(1 - x)", "reflecting"), method=method)
     exact = one_dimension.wright_density(
-        x, drift=lambda x: 0.02 - 0.05 * x + 0.04 * x * (1 - x), variance=lambda x: x * (1 - x) / 50, bounds=(0, 1)
+        x, drift=lambda x: 0.02 - 0.05 * x + 0.04 * x * (1 - x), covariance=lambda x: x * (1 - x) / 50, domain=(0, 1)
     )
     return evaluate(law, x=x).density, exact
 
@@ -120,7 +120,7 @@ def _fixation_time(method: str) -> Pair:
 def _relaxing_density(method: str) -> Pair:
     x = np.linspace(-2, 3, 11)
     law = evolve(Diffusion({"x": "-x"}, 2, {"x": (-np.inf, np.inf)}, initial={"x": 1}), 0.5, method=method)
-    exact = ornstein_uhlenbeck.ornstein_uhlenbeck_density(x, 0.5, rate=1, covariance=2, start=1)
+    exact = ornstein_uhlenbeck.ornstein_uhlenbeck_density(x, 0.5, rate=1, covariance=2, initial=1)
     return evaluate(law, x=x).density, exact
 
 

@@ -1,6 +1,5 @@
 """Natural ways to write a model, other than the manual's."""
 
-import math
 import pickle
 
 import numpy as np
@@ -34,11 +33,9 @@ def test_an_attribute_cannot_be_deleted():
         del yg.example("sis").parameters
 
 
-def test_reactions_may_be_a_mapping_and_a_point_a_number():
+def test_reactions_may_be_a_mapping():
     decay = yg.JumpProcess({"X -> ": lambda X: X}, initial={"X": 2})
     assert yg.extinction_time(decay).mean_time == pytest.approx(1.5)
-    spring = yg.Diffusion({"x": "-x"}, 2, initial=1)
-    assert yg.evolve(spring, [1]).expectation.item() == pytest.approx(1 / math.e, rel=1e-5)
 
 
 def test_a_quadrilateral_mesh_keeps_its_named_boundaries():

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -77,3 +78,36 @@ def test_a_count_taken_from_a_conserved_total_is_pointed_out():
     assert "leaves out B" in result.notes
     with pytest.raises(yg.ModelError, match="conserved total sets B = 3 - A"):
         yg.evolve(switch, [0], initial={"A": 5})
+
+
+@pytest.mark.parametrize(
+    ("initial", "mean"),
+    [
+        (pd.Series([0.5, 0.5], index=[3, 4]), 3.5),
+        (pd.Series({"X": 3}), 3),
+        (xr.DataArray([3.0], coords={"species": ["X"]}), 3),
+        ("6/2", 3),
+    ],
+)
+def test_the_labels_of_a_start_are_kept(initial, mean):
+    assert yg.evolve(IMMIGRATION, [0], initial=initial).expectation.item() == pytest.approx(mean)
+
+
+def test_an_expression_for_a_count_is_a_point_for_the_continuum_too():
+    assert yg.extinction_time(SIS, initial="N/2", method="fem").mean_time == pytest.approx(66.44072321542)
+
+
+def test_a_start_that_could_mean_two_things_gets_a_note():
+    walk = yg.Diffusion({"x": 0}, 1, {"x": (0, 1)}, "absorbing")
+    assert "uniform" in yg.extinction_time(walk, initial="0.3").notes
+    assert "evenly spaced" in yg.extinction_time(walk, initial=[1, 2, 1]).notes
+    seasonal = yg.JumpProcess(["-> X; 1 + sin(t)"])
+    assert "clock" in yg.evolve(seasonal, [1], initial=yg.evolve(seasonal, [1])).notes
+
+
+def test_a_whole_sweep_is_not_one_law():
+    study = yg.sweep(SIS, "quasi_stationary", {"N": [10, 20]}, method="fem")
+    with pytest.raises(yg.ModelError, match="Select one"):
+        yg.extinction_time(SIS, initial=study)
+    with pytest.raises(yg.ModelError, match="Select one"):
+        yg.evaluate(study, I=3)

@@ -9,12 +9,12 @@ from yaglom import validation as exact
 from yaglom.models.errors import ModelError
 
 
-def generating_function(z, t, birth, death, start):
+def generating_function(z, t, birth, death, initial):
     birth, death = mp.mpf(birth), mp.mpf(death)
     if birth == death:
-        return (1 - (1 - z) / (1 + birth * t * (1 - z))) ** start
+        return (1 - (1 - z) / (1 + birth * t * (1 - z))) ** initial
     grown = (z - 1) * mp.exp((birth - death) * t)
-    return ((death * grown - birth * z + death) / (birth * grown - birth * z + death)) ** start
+    return ((death * grown - birth * z + death) / (birth * grown - birth * z + death)) ** initial
 
 
 RATES = [(0.4, 0.5), (1.0, 1.0), (1.0 + 1e-12, 1.0), (3.0, 2.0), (0.0, 1.0), (1.0, 0.0)]
@@ -23,7 +23,7 @@ RATES = [(0.4, 0.5), (1.0, 1.0), (1.0 + 1e-12, 1.0), (3.0, 2.0), (0.0, 1.0), (1.
 @pytest.mark.parametrize(("birth", "death"), RATES)
 @pytest.mark.parametrize("t", [1e-9, 0.7, 40.0])
 def test_linear_process_matches_its_generating_function(birth, death, t):
-    rates = {"birth": birth, "death": death, "start": 3}
+    rates = {"birth": birth, "death": death, "initial": 3}
     with mp.workdps(150):
         series = mp.taylor(lambda z: generating_function(z, t, birth, death, 3), 0, 8, chop=False)
         _, first, second = mp.taylor(lambda z: generating_function(z, t, birth, death, 3), 1, 2, chop=False)
@@ -36,7 +36,7 @@ def test_linear_process_matches_its_generating_function(birth, death, t):
 
 @pytest.mark.parametrize(("birth", "death"), RATES)
 def test_linear_process_at_the_ends_of_time(birth, death):
-    rates = {"birth": birth, "death": death, "start": 2}
+    rates = {"birth": birth, "death": death, "initial": 2}
     ever = min(1, death / birth) ** 2 if birth else 1
     assert_allclose(exact.linear_distribution(range(4), 0, **rates), [0, 0, 1, 0])
     assert_allclose(exact.linear_distribution(range(3), np.inf, **rates), [ever, 0, 0], atol=1e-15)
@@ -44,7 +44,7 @@ def test_linear_process_at_the_ends_of_time(birth, death):
 
 
 def test_linear_reference_values():
-    by_time = exact.linear_extinction_probability([100, 500, np.inf], birth=0.03, death=0.02, start=5)
+    by_time = exact.linear_extinction_probability([100, 500, np.inf], birth=0.03, death=0.02, initial=5)
     assert_allclose(by_time, [0.054267047237, 0.130208421698, (2 / 3) ** 5], rtol=1e-10)
     assert_allclose(exact.linear_quasi_stationary([0, 1, 30], birth=0.4, death=0.5), [0, 0.2, 0.2 * 0.8**29])
     assert_allclose(exact.outbreak_probability([0, 1, 1 + 2.0**-40, 2], 3), [0, 0, 3 * 2.0**-40, 7 / 8], rtol=1e-11)
@@ -62,7 +62,7 @@ def test_sis_mean_times(size, chain, diffusion):
     n = np.arange(size + 1)
     assert 10 ** exact.birth_death_log10_mean_time(2 * n * (1 - n / size), n)[size // 2] == pytest.approx(chain, 1e-11)
     log10 = exact.diffusion_log10_mean_time(
-        size / 2, drift=lambda x: x - 2 * x**2 / size, variance=lambda x: 3 * x - 2 * x**2 / size, bounds=(0, size)
+        size / 2, drift=lambda x: x - 2 * x**2 / size, covariance=lambda x: 3 * x - 2 * x**2 / size, domain=(0, size)
     )
     assert 10**log10 == pytest.approx(diffusion, rel=1e-9)
 
@@ -71,19 +71,19 @@ def test_mean_times_past_the_range_of_floats():
     n = np.arange(5001)
     log10 = exact.birth_death_log10_mean_time(2 * n * (1 - n / 5000), n)[2500]
     assert log10 == pytest.approx(418 + np.log10(1.839770500418), abs=1e-10)
-    uphill = exact.diffusion_log10_mean_time([0, 1], drift=lambda x: 1000, variance=lambda x: 1, bounds=(0, 1))
+    uphill = exact.diffusion_log10_mean_time([0, 1], drift=lambda x: 1000, covariance=lambda x: 1, domain=(0, 1))
     assert_allclose(uphill, [-np.inf, float(mp.log10(mp.expm1(2000) / 2e6 - mp.mpf("0.001")))], rtol=1e-12)
 
 
 def test_an_end_that_cannot_be_reached_takes_for_ever():
-    assert exact.diffusion_log10_mean_time(0.5, drift=lambda x: 1, variance=lambda x: x, bounds=(0, 1)) == np.inf
+    assert exact.diffusion_log10_mean_time(0.5, drift=lambda x: 1, covariance=lambda x: x, domain=(0, 1)) == np.inf
 
 
 @pytest.mark.parametrize(("a", "b", "s"), [(2, 3, 0), (0.2, 0.5, 3), (1, 40, -5), (900, 700, 0)])
 def test_wright_formula_with_mutation_and_selection(a, b, s):
     x = np.array([1e-12, 1e-3, 0.3, 0.56, 0.99])
     density = exact.wright_density(
-        x, drift=lambda x: (a * (1 - x) - b * x + s * x * (1 - x)) / 2, variance=lambda x: x * (1 - x), bounds=(0, 1)
+        x, drift=lambda x: (a * (1 - x) - b * x + s * x * (1 - x)) / 2, covariance=lambda x: x * (1 - x), domain=(0, 1)
     )
     mass = mp.beta(a, b) * mp.hyp1f1(a, a + b, s)
     expected = [float(y ** (a - 1) * (1 - y) ** (b - 1) * mp.exp(s * y) / mass) for y in map(mp.mpf, x)]
@@ -92,7 +92,7 @@ def test_wright_formula_with_mutation_and_selection(a, b, s):
 
 def test_wright_formula_at_its_walls():
     x = np.array([0, 0.5, 1])
-    density = exact.wright_density(x, drift=lambda x: -1, variance=lambda x: 2, bounds=(0, 1))
+    density = exact.wright_density(x, drift=lambda x: -1, covariance=lambda x: 2, domain=(0, 1))
     assert_allclose(density, np.exp(-x) / (1 - 1 / np.e), rtol=1e-12)
 
 
@@ -136,14 +136,14 @@ def test_kimura_neutral_and_extreme():
 
 def test_ornstein_uhlenbeck():
     rate, noise = np.array([[1.0, 1.0], [-1.0, 0.0]]), np.diag([2.0, 0.0])
-    mean, covariance = exact.ornstein_uhlenbeck_moments(3, rate=rate, covariance=noise, start=[1, 2])
+    mean, covariance = exact.ornstein_uhlenbeck_moments(3, rate=rate, covariance=noise, initial=[1, 2])
     decay = np.array(mp.expm(-3 * mp.matrix(rate)).tolist(), dtype=float)
     assert_allclose(mean, decay @ [1, 2], rtol=1e-12)
     assert_allclose(covariance, np.eye(2) - decay @ decay.T, rtol=1e-11)
     for t in (1e9, np.inf):
         density = exact.ornstein_uhlenbeck_density([[0, 1], [0, 2]], t, rate=rate, covariance=noise)
         assert_allclose(density, np.exp([0, -2.5]) / (2 * np.pi))
-    assert_allclose(exact.ornstein_uhlenbeck_moments(5, rate=0, covariance=2, start=1), [1, 10])
+    assert_allclose(exact.ornstein_uhlenbeck_moments(5, rate=0, covariance=2, initial=1), [1, 10])
 
 
 @pytest.mark.parametrize(
@@ -154,8 +154,8 @@ def test_ornstein_uhlenbeck():
         (lambda: exact.linear_quasi_stationary(1, birth=1, death=1), "birth < death"),
         (lambda: exact.kimura_fixation_time(25, population=50), "between 0 and 1"),
         (lambda: exact.ornstein_uhlenbeck_moments(rate=-1, covariance=1), "no stationary law"),
-        (lambda: exact.wright_density(0.5, drift=lambda x: 0, variance=lambda x: x, bounds=(0, 1)), "diverges"),
-        (lambda: exact.wright_density(0.5, drift=lambda x: -x, variance=lambda x: 1, bounds=(0, np.inf)), "finite"),
+        (lambda: exact.wright_density(0.5, drift=lambda x: 0, covariance=lambda x: x, domain=(0, 1)), "diverges"),
+        (lambda: exact.wright_density(0.5, drift=lambda x: -x, covariance=lambda x: 1, domain=(0, np.inf)), "finite"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

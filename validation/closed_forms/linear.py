@@ -47,7 +47,9 @@ def _log_power(log_base: np.ndarray, exponent: ArrayLike) -> np.ndarray:
         return np.where(np.equal(exponent, 0), 0.0, log_base) * exponent
 
 
-def linear_generating_function(z: ArrayLike, t: ArrayLike, *, birth: float, death: float, start: int = 1) -> np.ndarray:
+def linear_generating_function(
+    z: ArrayLike, t: ArrayLike, *, birth: float, death: float, initial: int = 1
+) -> np.ndarray:
     """Return the generating function E[z^n(t)] of the linear birth-death process.
 
     Parameters
@@ -56,13 +58,13 @@ def linear_generating_function(z: ArrayLike, t: ArrayLike, *, birth: float, deat
         The argument, real or complex with modulus at most 1, and the time. They broadcast.
     birth, death : float
         Rates per individual.
-    start : int
+    initial : int
         The population at time 0.
 
     Examples
     --------
     >>> import yaglom as yg
-    >>> print(f"{yg.validation.linear_generating_function(0, 100, birth=0.03, death=0.02, start=5):.9f}")
+    >>> print(f"{yg.validation.linear_generating_function(0, 100, birth=0.03, death=0.02, initial=5):.9f}")
     0.054267047
     """
     family = _family(t, birth, death)
@@ -70,10 +72,10 @@ def linear_generating_function(z: ArrayLike, t: ArrayLike, *, birth: float, deat
     gap = np.exp(family.one_minus_ratio)
     at_one = point == 1
     geometric = np.where(at_one, 1.0, point * gap / np.where(at_one, 1.0, 1 - point + point * gap))
-    return (np.exp(family.extinct) + np.exp(family.alive) * geometric) ** int(counts(start, "start"))
+    return (np.exp(family.extinct) + np.exp(family.alive) * geometric) ** int(counts(initial, "initial"))
 
 
-def linear_distribution(n: ArrayLike, t: ArrayLike, *, birth: float, death: float, start: int = 1) -> np.ndarray:
+def linear_distribution(n: ArrayLike, t: ArrayLike, *, birth: float, death: float, initial: int = 1) -> np.ndarray:
     """Return the probability that the linear birth-death process has n individuals at time t.
 
     It is summed over the number of founders whose families survive. Every term is positive, so the far tails keep
@@ -85,7 +87,7 @@ def linear_distribution(n: ArrayLike, t: ArrayLike, *, birth: float, death: floa
         Counts and times. They broadcast.
     birth, death : float
         Rates per individual.
-    start : int
+    initial : int
         The population at time 0.
 
     Examples
@@ -100,7 +102,7 @@ def linear_distribution(n: ArrayLike, t: ArrayLike, *, birth: float, death: floa
         return gammaln(np.add(total, 1)) - gammaln(taken + 1) - gammaln(np.subtract(total, taken - 1))
 
     family = _family(t, birth, death)
-    size, founders = counts(n, "n"), int(counts(start, "start"))
+    size, founders = counts(n, "n"), int(counts(initial, "initial"))
     total = np.where(size == 0, np.exp(_log_power(family.extinct, founders)), 0.0)
     for families in range(1, int(min(founders, size.max(initial=0))) + 1):
         extra = np.maximum(size - families, 0)
@@ -115,7 +117,7 @@ def linear_distribution(n: ArrayLike, t: ArrayLike, *, birth: float, death: floa
     return total[()]
 
 
-def linear_moments(t: ArrayLike, *, birth: float, death: float, start: int = 1) -> tuple[np.ndarray, np.ndarray]:
+def linear_moments(t: ArrayLike, *, birth: float, death: float, initial: int = 1) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the variance of the linear birth-death process.
 
     Parameters
@@ -124,24 +126,24 @@ def linear_moments(t: ArrayLike, *, birth: float, death: float, start: int = 1) 
         Finite times.
     birth, death : float
         Rates per individual. They may be equal.
-    start : int
+    initial : int
         The population at time 0.
 
     Examples
     --------
     >>> import yaglom as yg
-    >>> mean, variance = yg.validation.linear_moments(3, birth=1, death=1, start=5)
+    >>> mean, variance = yg.validation.linear_moments(3, birth=1, death=1, initial=5)
     >>> print(f"{mean:g} {variance:g}")
     5 30
     """
     rate, time = _growth_rate(birth, death), within(t, "t", upper=_LARGEST)
     with np.errstate(divide="ignore", over="ignore"):
-        log_mean = np.log(counts(start, "start")) + rate * time
+        log_mean = np.log(counts(initial, "initial")) + rate * time
         return np.exp(log_mean), np.exp(log_mean + np.log(birth + death) + log_exponential_integral(rate, time))
 
 
 def linear_extinction_probability(
-    t: ArrayLike = np.inf, *, birth: float, death: float, start: ArrayLike = 1
+    t: ArrayLike = np.inf, *, birth: float, death: float, initial: ArrayLike = 1
 ) -> np.ndarray:
     """Return the probability that the linear birth-death process has died out by time t.
 
@@ -151,16 +153,16 @@ def linear_extinction_probability(
         Times. The default asks whether it ever dies out.
     birth, death : float
         Rates per individual.
-    start : array_like
+    initial : array_like
         Populations at time 0. They broadcast with `t`.
 
     Examples
     --------
     >>> import yaglom as yg
-    >>> print(f"{yg.validation.linear_extinction_probability(birth=3, death=2, start=2):.6f}")
+    >>> print(f"{yg.validation.linear_extinction_probability(birth=3, death=2, initial=2):.6f}")
     0.444444
     """
-    return np.exp(_log_power(_family(t, birth, death).extinct, counts(start, "start")))
+    return np.exp(_log_power(_family(t, birth, death).extinct, counts(initial, "initial")))
 
 
 def linear_quasi_stationary(n: ArrayLike, *, birth: float, death: float) -> np.ndarray:

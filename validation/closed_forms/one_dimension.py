@@ -9,99 +9,99 @@ from .panels import Coefficient, panels
 
 
 def wright_density(
-    x: ArrayLike, *, drift: Coefficient, variance: Coefficient, bounds: tuple[float, float]
+    x: ArrayLike, *, drift: Coefficient, covariance: Coefficient, domain: tuple[float, float]
 ) -> np.ndarray:
-    """Return Wright's stationary density, proportional to exp(integral of 2 drift / variance) / variance.
+    """Return Wright's stationary density, proportional to exp(integral of 2 drift / covariance) / covariance.
 
     Parameters
     ----------
     x : array_like
-        Points between the bounds.
-    drift, variance : callable
-        Vectorised Ito coefficients. The variance may vanish at the bounds, and the density may be singular there.
-    bounds : tuple of float
+        Points in the domain.
+    drift, covariance : callable
+        Vectorised Ito coefficients. The covariance may vanish at the ends, and the density may be singular there.
+    domain : tuple of float
         The two reflecting ends, both finite.
 
     Examples
     --------
     >>> import yaglom as yg
-    >>> p = yg.validation.wright_density(0.0, drift=lambda x: -x, variance=lambda x: 2, bounds=(-10, 10))
+    >>> p = yg.validation.wright_density(0.0, drift=lambda x: -x, covariance=lambda x: 2, domain=(-10, 10))
     >>> print(f"{p:.9f}")
     0.398942280
     """
-    points = within(x, "x", *bounds)
-    grid = panels(drift, variance, bounds, points.ravel())
+    points = within(x, "x", *domain)
+    grid = panels(drift, covariance, domain, points.ravel())
     masses = grid.log_integrals(grid.potential - grid.log_variance)
     log_mass = np.logaddexp.reduce([*masses, *(grid.log_sliver(masses, upper=side) for side in (False, True))])
     if log_mass == np.inf:
         raise ModelError("There is no stationary density: its integral diverges at an end, which therefore absorbs.")
-    potential = _continued(points, grid.edges, grid.potential_at_edges, bounds, drift, variance)
+    potential = _continued(points, grid.edges, grid.potential_at_edges, domain, drift, covariance)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.exp(potential - log_mass) / variance(_off_the_ends(points, bounds))
+        return np.exp(potential - log_mass) / covariance(_off_the_ends(points, domain))
 
 
-def _off_the_ends(points: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
-    """Move points on an end just inside it, where a vanishing variance leaves the density finite."""
-    margin = 4 * np.finfo(float).eps * np.abs(bounds).max()
-    return np.where(points == bounds[0], points + margin, np.where(points == bounds[1], points - margin, points))
+def _off_the_ends(points: np.ndarray, domain: tuple[float, float]) -> np.ndarray:
+    """Move points on an end just inside it, where a vanishing covariance leaves the density finite."""
+    margin = 4 * np.finfo(float).eps * np.abs(domain).max()
+    return np.where(points == domain[0], points + margin, np.where(points == domain[1], points - margin, points))
 
 
 def _continued(
     points: np.ndarray,
     edges: np.ndarray,
     potential: np.ndarray,
-    bounds: tuple[float, float],
+    domain: tuple[float, float],
     drift: Coefficient,
-    variance: Coefficient,
+    covariance: Coefficient,
 ) -> np.ndarray:
     """Return the potential at the points, continuing its slope as c / distance + d into the slivers at the ends."""
-    inside = _off_the_ends(points, bounds)
+    inside = _off_the_ends(points, domain)
     result = np.interp(inside, edges, potential)
-    for end, edge in zip(bounds, edges[[0, -1]], strict=True):
+    for end, edge in zip(domain, edges[[0, -1]], strict=True):
         width = edge - end
         at = end + width * np.array([1.0, 2.0])
-        near, far = (at - end) * 2 * drift(at) / variance(at)
+        near, far = (at - end) * 2 * drift(at) / covariance(at)
         fraction = np.minimum((inside - end) / width, 1.0)
         result = result + (2 * near - far) * np.log(fraction) + (far - near) * (fraction - 1)
     return result
 
 
 def diffusion_log10_mean_time(
-    x: ArrayLike, *, drift: Coefficient, variance: Coefficient, bounds: tuple[float, float]
+    x: ArrayLike, *, drift: Coefficient, covariance: Coefficient, domain: tuple[float, float]
 ) -> np.ndarray:
     """Return log10 of a diffusion's mean time to reach the lower bound, with a wall at the upper one.
 
-    This is the double integral that solves variance T'' / 2 + drift T' = -1, taken in logarithms, so it holds past
+    This is the double integral that solves covariance T'' / 2 + drift T' = -1, taken in logarithms, so it holds past
     1e308. It is inf if the lower bound cannot be reached.
 
     Parameters
     ----------
     x : array_like
         Starting points.
-    drift, variance : callable
-        Vectorised Ito coefficients. The variance may vanish at the bounds.
-    bounds : tuple of float
+    drift, covariance : callable
+        Vectorised Ito coefficients. The covariance may vanish at the ends.
+    domain : tuple of float
         The absorbing end and the reflecting end, both finite.
 
     Examples
     --------
     >>> import yaglom as yg
-    >>> log10 = yg.validation.diffusion_log10_mean_time(0.5, drift=lambda x: 0, variance=lambda x: 1, bounds=(0, 1))
+    >>> log10 = yg.validation.diffusion_log10_mean_time(0.5, drift=lambda x: 0, covariance=lambda x: 1, domain=(0, 1))
     >>> print(f"{10**log10:.9f}")
     0.750000000
     """
-    points = within(x, "x", *bounds)
-    grid = panels(drift, variance, bounds, points.ravel())
+    points = within(x, "x", *domain)
+    grid = panels(drift, covariance, domain, points.ravel())
     log_slope = np.log(2) - grid.potential + grid.log_integrals_above(grid.potential - grid.log_variance)
     if not np.isfinite(log_slope).all():
-        return np.where(points > bounds[0], np.inf, -np.inf)[()]
+        return np.where(points > domain[0], np.inf, -np.inf)[()]
     steps = grid.log_integrals(log_slope)
     at_edges = np.logaddexp.accumulate([grid.log_sliver(steps, upper=False), *steps])
     with np.errstate(divide="ignore", invalid="ignore"):
         # Within the sliver at the lower end the time is taken to grow in proportion to the distance.
-        sliver = np.log(np.minimum((points - bounds[0]) / (grid.edges[0] - bounds[0]), 1.0))
+        sliver = np.log(np.minimum((points - domain[0]) / (grid.edges[0] - domain[0]), 1.0))
         log_time = at_edges[np.minimum(np.searchsorted(grid.edges, points), steps.size)] + sliver
-    return np.where(points > bounds[0], log_time, -np.inf) / np.log(10)
+    return np.where(points > domain[0], log_time, -np.inf) / np.log(10)
 
 
 def birth_death_log10_mean_time(births: ArrayLike, deaths: ArrayLike) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The Ornstein-Uhlenbeck process in any dimension: drift -rate (x - centre), with a constant covariance."""
+"""The Ornstein-Uhlenbeck process in any dimension: drift -rate (x - center), with a constant covariance."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,17 +8,17 @@ from .common import within
 
 
 def ornstein_uhlenbeck_moments(
-    t: float = np.inf, *, rate: ArrayLike, covariance: ArrayLike, start: ArrayLike = 0.0, centre: ArrayLike = 0.0
+    t: float = np.inf, *, rate: ArrayLike, covariance: ArrayLike, initial: ArrayLike = 0.0, center: ArrayLike = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and the covariance at time t, from a point start.
+    """Return the mean and the covariance at time t, from a point.
 
     Parameters
     ----------
     t : float
         The time. The default gives the stationary law.
     rate, covariance : array_like
-        Two numbers, or two d x d matrices: the drift is -rate (x - centre), and the covariance is per unit time.
-    start, centre : array_like
+        Two numbers, or two d x d matrices: the drift is -rate (x - center), and the covariance is per unit time.
+    initial, center : array_like
         Numbers, or vectors of length d.
 
     Returns
@@ -29,7 +29,7 @@ def ornstein_uhlenbeck_moments(
     Examples
     --------
     >>> import yaglom as yg
-    >>> mean, variance = yg.validation.ornstein_uhlenbeck_moments(1, rate=1, covariance=2, start=3)
+    >>> mean, variance = yg.validation.ornstein_uhlenbeck_moments(1, rate=1, covariance=2, initial=3)
     >>> print(f"{mean:.6f} {variance:.6f}")
     1.103638 0.864665
     """
@@ -37,7 +37,7 @@ def ornstein_uhlenbeck_moments(
     if pull.shape != noise.shape or pull.shape != pull.shape[:1] * 2:
         raise ModelError(f"rate and covariance must be square and alike, not of shapes {pull.shape} and {noise.shape}.")
     decay, spread = _transition(pull, noise, float(within(t, "t")))
-    mean = centre + decay @ np.broadcast_to(np.subtract(start, centre), len(pull))
+    mean = center + decay @ np.broadcast_to(np.subtract(initial, center), len(pull))
     return (mean, spread) if np.ndim(rate) else (mean[0], spread[0, 0])
 
 
@@ -66,10 +66,10 @@ def ornstein_uhlenbeck_density(
     *,
     rate: ArrayLike,
     covariance: ArrayLike,
-    start: ArrayLike = 0.0,
-    centre: ArrayLike = 0.0,
+    initial: ArrayLike = 0.0,
+    center: ArrayLike = 0.0,
 ) -> np.ndarray:
-    """Return the Gaussian density at the points x and time t, from a point start.
+    """Return the Gaussian density at the points x and time t, from a point.
 
     If `rate` is a matrix, the first axis of `x` runs over the variables. The other parameters are those of
     `ornstein_uhlenbeck_moments`.
@@ -80,7 +80,7 @@ def ornstein_uhlenbeck_density(
     >>> print(f"{yg.validation.ornstein_uhlenbeck_density(0, rate=1, covariance=2):.6f}")
     0.398942
     """
-    mean, spread = ornstein_uhlenbeck_moments(t, rate=rate, covariance=covariance, start=start, centre=centre)
+    mean, spread = ornstein_uhlenbeck_moments(t, rate=rate, covariance=covariance, initial=initial, center=center)
     points = np.asarray(x, dtype=float) if np.ndim(rate) else np.asarray(x, dtype=float)[None]
     try:
         root = np.linalg.cholesky(np.atleast_2d(spread))

@@ -21,7 +21,7 @@ _MOST_PANELS = 1_000_000
 
 @dataclass(frozen=True)
 class Panels:
-    """Panels on which exp(potential) is resolved, where potential' = 2 drift / variance.
+    """Panels on which exp(potential) is resolved, where potential' = 2 drift / covariance.
 
     The two slivers next to the ends are left out, and `log_sliver` supplies their integrals.
     """
@@ -57,21 +57,21 @@ class Panels:
         return np.inf if far - near < 1e-5 else float(2 * near - far - np.log(-np.expm1(near - far)))
 
 
-def panels(drift: Coefficient, variance: Coefficient, bounds: tuple[float, float], points: np.ndarray) -> Panels:
-    """Return panels between the bounds, graded towards both, with an edge at each of the points that they cover."""
-    lower, upper = bounds
+def panels(drift: Coefficient, covariance: Coefficient, domain: tuple[float, float], points: np.ndarray) -> Panels:
+    """Return panels in the domain, graded towards both ends, with an edge at each point that they cover."""
+    lower, upper = domain
     if not (np.isfinite(lower) and np.isfinite(upper) and lower < upper):
-        raise ModelError(f"bounds must be finite and increasing, not {bounds!r}. Cut an infinite end far out.")
+        raise ModelError(f"domain must be finite and increasing, not {domain!r}. Cut an infinite end far out.")
     offsets = (upper - lower) * 2.0 ** -np.arange(1, _HALVINGS + 1)
     covered = points[(points > lower + offsets[-1]) & (points < upper - offsets[-1])]
     edges = np.unique(np.concatenate([lower + offsets, upper - offsets, covered]))
     for _ in range(40):
         half = np.diff(edges)[:, None] / 2
         nodes = edges[:-1, None] + half * (1 + _NODES)
-        noise = np.broadcast_to(variance(nodes), nodes.shape)
+        noise = np.broadcast_to(covariance(nodes), nodes.shape)
         if not (noise > 0).all():
             raise ModelError(
-                f"The variance must be positive between the bounds, but is not at {nodes[~(noise > 0)][0]:g}."
+                f"The covariance must be positive in the domain, but is not at {nodes[~(noise > 0)][0]:g}."
             )
         rise = half * 2 * drift(nodes) / noise
         # Rounding of the nodes makes ripples on the narrowest panels, which halving would not remove.
@@ -81,7 +81,7 @@ def panels(drift: Coefficient, variance: Coefficient, bounds: tuple[float, float
             break
         edges = np.unique(np.concatenate([edges, (edges[:-1] + half[:, 0])[rough]]))
     if not np.abs(rise).max() <= 4:
-        raise ModelError("drift / variance is too large to integrate between these bounds. Bring the bounds closer.")
+        raise ModelError("drift / covariance is too large to integrate over this domain. Narrow it.")
     at_edges = np.concatenate([[0.0], np.cumsum(rise @ _WEIGHTS)])
     return Panels(edges, at_edges, at_edges[:-1, None] + rise @ _PARTIAL, np.log(noise))
 
