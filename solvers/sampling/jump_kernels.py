@@ -13,31 +13,37 @@ from .variates import binomial, exponential, uniform
 _BOUND_SLACK = 1 + 1e-9  # a bound and the rate below it are rounded differently
 
 
+@kernel(_nrt=False, forceinline=True)
+def run_burst(paths: Paths, p: int, schedule: Schedule, burst: Program, most: int) -> int:
+    """Have the model's own loop make jumps up to a path's next stop, and return how many it made."""
+    d, row = paths.records.shape[2], paths.rows[p]
+    row[d + 1] = schedule.stops[paths.cursor[p]]
+    code = call(burst.address, most, row, burst.numbers, paths.streams[p])
+    jumps, outcome = code // OUTCOMES, code % OUTCOMES
+    if jumps:
+        paths.events[p] += jumps
+        paths.ended[p] = np.inf
+    if outcome == ARRIVED:
+        arrive(paths, p, schedule)
+    elif outcome == STILL:
+        end(paths, p, STUCK, row[d])
+    elif outcome == HALTED:
+        paths.pause[p] = CONDITION
+    elif outcome == REFUSED:
+        paths.pause[p] = INVALID
+    return jumps
+
+
 @kernel(_nrt=False)
 def direct(paths: Paths, schedule: Schedule, burst: Program, budget: int) -> bool:
-    """Gillespie's direct method, one path after another. The model's own loop does the jumps between two stops."""
-    d = paths.records.shape[2]
+    """Gillespie's direct method, one path after another."""
     for p in range(paths.status.size):
-        row = paths.rows[p]
         while can_move(paths, p, schedule):
             if budget <= 0:
                 return True
-            row[d + 1] = schedule.stops[paths.cursor[p]]
-            code = call(burst.address, min(budget, paths.allowance[p]), row, burst.numbers, paths.streams[p])
-            jumps, outcome = code // OUTCOMES, code % OUTCOMES
+            jumps = run_burst(paths, p, schedule, burst, min(budget, paths.allowance[p]))
             budget -= jumps + 1
-            if jumps:
-                paths.events[p] += jumps
-                paths.allowance[p] -= jumps
-                paths.ended[p] = np.inf
-            if outcome == ARRIVED:
-                arrive(paths, p, schedule)
-            elif outcome == STILL:
-                end(paths, p, STUCK, row[d])
-            elif outcome == HALTED:
-                paths.pause[p] = CONDITION
-            elif outcome == REFUSED:
-                paths.pause[p] = INVALID
+            paths.allowance[p] -= jumps
     return False
 
 
@@ -66,7 +72,7 @@ def _pick(rates: np.ndarray, level: float) -> int:
 
 
 @kernel(_nrt=False, forceinline=True)
-def _total(rates: np.ndarray) -> float:
+def total_rate(rates: np.ndarray) -> float:
     """Return the sum of the rates, or NaN if one is invalid."""
     total, least = 0.0, 0.0
     for r in range(rates.size):
@@ -78,7 +84,7 @@ def _total(rates: np.ndarray) -> float:
 @kernel(_nrt=False, forceinline=True)
 def _judge(paths: Paths, p: int, jumps: np.ndarray, rates: np.ndarray, bound: float, proposed: bool) -> None:
     """Accept or reject the jump that was proposed at a path's time."""
-    total = _total(rates)
+    total = total_rate(rates)
     if np.isnan(total):
         paths.pause[p] = INVALID
     elif total > bound * _BOUND_SLACK:

@@ -126,7 +126,7 @@ class _Population:
                 f"The law had not settled by t = {self.now:.4g}, where the simulation stopped. There may be no "
                 "long-run law, or it may take too long to reach. Use a deterministic method."
             )
-        elif missed := unvisited_wells(self.request, self.paths.states[:, self.paths.status == RUNNING]):
+        elif missed := unvisited_wells(self.process, self.request, self.paths.states[:, self.paths.status == RUNNING]):
             draft.cautions.append(
                 f"No path is near the stable equilibrium {missed[0]}. The law leaves that well out, and sampling "
                 "cannot tell how much it holds. Use a deterministic method."

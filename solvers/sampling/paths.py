@@ -33,7 +33,7 @@ def make_schedule(times: np.ndarray, end: float, interventions: Sequence[float] 
 class Paths(NamedTuple):
     """One entry along the first axis for each path."""
 
-    rows: np.ndarray  # what compiled expressions read: the state, the time, a later time, and the previous state
+    rows: np.ndarray  # the state, the time, a later time, the previous state, and whatever else a process remembers
     streams: np.ndarray
     status: np.ndarray
     pause: np.ndarray
@@ -52,7 +52,8 @@ class Paths(NamedTuple):
     @property
     def previous(self) -> np.ndarray:
         """A view of the states before the last jump, (d, paths)."""
-        return self.rows[:, self.records.shape[2] + 2 :].T
+        d = self.records.shape[2]
+        return self.rows[:, d + 2 : 2 * d + 2].T
 
     @property
     def clock(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...models.errors import ModelError
+from ...models.jump import JumpProcess
 from ...models.wright_fisher import WrightFisher
 from ...results.draft import Draft
 from ..request import Request
@@ -63,9 +64,12 @@ def study(request: Request, measure: Measure) -> Draft:
 
 def _process(request: Request) -> Process:
     if request.method == "sde":
-        from .langevin import Langevin
+        from .langevin import ChemicalLangevin, Langevin
 
-        return Langevin(request)
+        network = request.model.network() if isinstance(request.model, JumpProcess) else None
+        # Interventions on the state are left for the diffusion to refuse.
+        many = network is not None and len(network.variables) > 2 and not network.events
+        return ChemicalLangevin(request) if many else Langevin(request)
     if request.time_step is not None:
         raise ModelError("The option time_step means nothing to exact simulation. Leave it out, or use method 'sde'.")
     if isinstance(request.model, WrightFisher):
@@ -117,7 +121,7 @@ def _check_step(
             if request.time_step or refinement == _REFINEMENTS or _COARSENING * findings.work > _MOST_WORK:
                 findings.draft.cautions.append(
                     f"The time step {step:.3g} biases the answer by more than its sampling error: see step_error. "
-                    "Use method 'fd' or 'fem', or give simulate a shorter time_step."
+                    "Use another method, or give simulate a shorter time_step."
                 )
                 break
             step /= _COARSENING
@@ -165,7 +169,7 @@ class Sample:
         if not unfinished.any():
             return
         lost = paths.status == LOST
-        cause = "left the range of floating-point numbers" if lost.any() else "ran out of simulated events"
+        cause = "left the range of machine numbers" if lost.any() else "ran out of simulated events"
         draft.cautions.append(
             f"{unfinished.sum():,} of {unfinished.size:,} paths are unfinished: they {cause} from "
             f"t = {paths.clock[unfinished].min():.4g} on, after {paths.events.sum():.3g} events in all. {consequence}"

@@ -2,19 +2,22 @@
 
 import numpy as np
 
+from ...models.diffusion import Diffusion
 from ...models.errors import ModelError
 from ..request import Request
+from .process import Process
 
 
-def unvisited_wells(request: Request, states: np.ndarray) -> list[str]:
+def unvisited_wells(process: Process, request: Request, states: np.ndarray) -> list[str]:
     """Describe the stable equilibria, other than ends, that are nearest to none of the states (d, paths)."""
     # The Gaussian approximation imports this package.
     from ..gaussian.equilibria import find_equilibria
     from ..gaussian.flow import Flow
     from ..gaussian.trajectory import end_condition
 
+    continuous = isinstance(process.space, Diffusion)
     try:
-        flow = Flow(request.replace(model=request.model.diffusion()) if request.method == "sde" else request)
+        flow = Flow(request.replace(model=request.model.diffusion()) if continuous else request)
         until = end_condition(flow, request)
         wells = [each.point for each in find_equilibria(flow) if each.stable and flow.noise(each.point).any()]
     except ModelError:  # a model that can be simulated need not have a smooth flow

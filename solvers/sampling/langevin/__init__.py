@@ -1,5 +1,6 @@
-"""The Langevin equation of a diffusion, in time steps that respect its boundaries."""
+"""The Langevin equation of a diffusion or a reaction network, in time steps that respect its boundaries."""
 
 from .process import Langevin
+from .reactions import ChemicalLangevin
 
-__all__ = ["Langevin"]
+__all__ = ["ChemicalLangevin", "Langevin"]

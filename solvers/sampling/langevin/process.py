@@ -1,7 +1,6 @@
 """A diffusion as a process that can be simulated."""
 
 from collections.abc import Iterator
-from numbers import Real
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from .bins import binned
 from .ends import level_and_variance, pose_ends
 from .faces import GAP, LEAK, OFFSET, RADIUS, STATUS, face_table
 from .noise import entries, noise_terms
-from .scales import RESOLUTION, bending_pace, local_pace, typical_points, usual_rate
+from .scales import RESOLUTION, bending_pace, checked_step, horizon_of, local_pace, typical_points, usual_rate
 from .seams import narrow_rate, seam_pace
 from .stepping import SCRATCH, Rules, steps
 from .walls import depth, overhang
@@ -50,13 +49,9 @@ class Langevin(Process):
         ]
         self.time_dependent = problem.time_dependent or any("t" in level.names for level in levels)
         self.endless = not (problem.exits or conditions)
-        horizon = (
-            np.inf
-            if request.times is None or (request.question == "survival" and request.conditional)
-            else request.times[-1]
-        )
+        horizon = horizon_of(request)
         pace, points = local_pace(problem, unit), typical_points(problem, self.starts, unit)
-        fixed = _checked_step(request.time_step)
+        fixed = checked_step(request.time_step)
         rate = np.inf if fixed else usual_rate(problem, pace, levels, faces, points, unit, horizon)
         rate = rate if fixed else narrow_rate(problem, pace, self.starts, unit, rate)
         self.step = fixed or float(f"{RESOLUTION / rate:.2g}")
@@ -165,11 +160,3 @@ class Langevin(Process):
 
     def may_end(self) -> bool:
         return not self.endless
-
-
-def _checked_step(step: object) -> float | None:
-    if step is None:
-        return None
-    if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < np.inf:
-        raise ModelError(f"time_step is {step!r:.60}. Give a positive number.")
-    return float(step)

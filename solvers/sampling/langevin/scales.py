@@ -1,12 +1,15 @@
 """How fast things change in a diffusion, which sets its time step."""
 
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 
 from ....models.domains import Box, Disc
+from ....models.errors import ModelError
 from ....models.expressions import ZERO, Expression, apply, combine, symbol
 from ...continuum.problem import Problem
+from ...request import Request
 from ..forcing import fastest_change
 from .faces import FIRST, LAST, OFFSET, X, Y
 from .noise import entries
@@ -16,7 +19,23 @@ _CROSSING = 8.0  # the rate that goes with a domain, in units of the variance ov
 _CORNERED = 2.0  # a further factor for a boundary that is curved or has corners at any angle
 
 
-def _slope(each: Expression, name: str, unit: float) -> Expression:
+def checked_step(step: object) -> float | None:
+    """Return the time step that the user fixed, if any."""
+    if step is None:
+        return None
+    if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < np.inf:
+        raise ModelError(f"time_step is {step!r:.60}. Give a positive number.")
+    return float(step)
+
+
+def horizon_of(request: Request) -> float:
+    """Return the time up to which paths are run."""
+    endless = request.times is None or (request.question == "survival" and request.conditional)
+    return np.inf if endless else float(request.times[-1])
+
+
+def slope(each: Expression, name: str, unit: float) -> Expression:
+    """Return a derivative, which for a Python function is only rough."""
     if not each.opaque:
         return each.derivative(name)
     # A rough difference is enough, and the accurate one would call the user's function a dozen times.
@@ -27,13 +46,13 @@ def _slope(each: Expression, name: str, unit: float) -> Expression:
 def local_pace(problem: Problem, unit: np.ndarray) -> Expression:
     """Return a rate that bounds the Jacobian's eigenvalues, with the growth of the noise and the killing added."""
     coefficients, axes = problem.coefficients, list(zip(problem.variables, unit, strict=True))
-    slopes = [[_slope(each, *axis) for axis in axes] for each in coefficients.drift]
+    slopes = [[slope(each, *axis) for axis in axes] for each in coefficients.drift]
     pace = combine("max", [apply("abs", row[i]) for i, row in enumerate(slopes)])
     if len(axes) == 2:
         pace += apply("sqrt", apply("abs", slopes[0][1] * slopes[1][0]))
     variances = [row[i] for i, row in enumerate(coefficients.covariance)]
     bends = [
-        apply("abs", _slope(_slope(each, *axis), *axis))
+        apply("abs", slope(slope(each, *axis), *axis))
         for each, axis in zip(variances, axes, strict=True)
         if not each.opaque
     ]
