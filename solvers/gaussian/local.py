@@ -16,9 +16,9 @@ class Local:
     def __init__(self, flow: Flow, horizon: float) -> None:
         self.flow, rates, d = flow, flow.rates, len(flow.variables)
         entries = [] if flow.counts else [each for row in flow.space.coefficients.covariance for each in row]
-        self._evaluate = _evaluator(
-            (*flow.variables, "t"), [*rates.expressions, *(slope for *_, slope in rates.slopes), *entries]
-        )
+        columns, table = (*flow.variables, "t"), [*rates.expressions, *(slope for *_, slope in rates.slopes), *entries]
+        self.code = tabulate(columns, table) if table and not any(each.opaque for each in table) else None
+        self._evaluate = self.code.function() if self.code else _evaluator(columns, table)
         self.longest_step = _longest_step(flow, [*rates.expressions, *entries], horizon)
         self._row, self._gradients = np.zeros(d + 1), np.zeros((len(rates.expressions), d))
         self._places = np.array([row * d + column for row, column, _ in rates.slopes], dtype=np.intp)
@@ -44,9 +44,6 @@ def _longest_step(flow: Flow, expressions: Sequence[Expression], horizon: float)
 
 
 def _evaluator(columns: Sequence[str], expressions: Sequence[Expression]) -> Callable[[np.ndarray], np.ndarray]:
-    if expressions and not any(each.opaque for each in expressions):
-        return tabulate(columns, expressions).function()
-
     def evaluate(row: np.ndarray) -> np.ndarray:
         names = dict(zip(columns, row, strict=True))
         return np.array([each(names) for each in expressions], dtype=float)

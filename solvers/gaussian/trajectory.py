@@ -1,11 +1,13 @@
 """The deterministic trajectory, and the covariance of the noise about it."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.integrate import BDF, LSODA
 
@@ -18,7 +20,8 @@ from .flow import Flow, Table, quietly
 from .local import Local
 
 _DENSE_UP_TO = 16  # variables; beyond it the equations for the covariance need a sparse Jacobian
-_USUAL_STEPS, _MOST_STEPS = 15_000, 1_000_000
+_FEW_STEPS, _USUAL_STEPS, _MOST_STEPS = 2000, 15_000, 1_000_000
+_EXPLICIT_WORK = 2e8  # multiplications in one slope, times the steps
 _DEEP = 1e-120  # the integrator squares its reciprocal
 _BATCH = 100  # steps are checked against the domain and the end this many at a time
 _MOST_STALLS = 200  # steps that barely move the time: a jump of a rate takes a few, and a blow-up takes no others
@@ -42,6 +45,7 @@ class _Effort(NamedTuple):
     mean_floor: float
     covariance_floor: float
     steps: int
+    explicit: bool = False
 
 
 class _Outside(ModelError):
@@ -67,19 +71,35 @@ def trajectory(flow: Flow, request: Request) -> Trajectory:
     )
     local, until = Local(flow, times[-1]), end_condition(flow, request)
     first = np.concatenate([flow.start, flow.spread.ravel()])
-    accuracy = min(max(1e-3 * request.tol, 3e-13), 1e-7)
+    usual = _Effort(min(max(1e-3 * request.tol, 3e-13), 1e-7), 1e-8 if flow.counts else 1e-3, 1e-4, _USUAL_STEPS)
     attempt = partial(_attempt, local, first, times, until)
+    if local.code is not None:
+        # A short run is over before a compiled integrator has been loaded.
+        with suppress(_TooManySteps, _Outside):
+            if (path := attempt(usual._replace(steps=_FEW_STEPS))).error <= request.tol:
+                return path
+        steps = int(_EXPLICIT_WORK / (len(flow.variables) * (len(flow.rates.slopes) + flow.jumps.size) + 50))
+        long = usual._replace(accuracy=min(max(1e-7 * request.tol, 1e-15), 1e-10), steps=steps, explicit=True)
+        for effort in (long._replace(mean_floor=_DEEP, covariance_floor=_DEEP), long) if flow.counts else (long,):
+            with suppress(_TooManySteps):
+                return attempt(effort)
+    return _implicitly(attempt, usual, flow.counts, request.tol)
+
+
+def _implicitly(attempt: Callable[[_Effort], Trajectory], usual: _Effort, counts: bool, tol: float) -> Trajectory:
+    """Follow a trajectory that may be stiff, with whichever floors on the accuracy let it through."""
+    accuracy = usual.accuracy
     # A population can fall to a minute fraction of one individual, and still recover.
-    deep = _Effort(max(accuracy / 100, 3e-14), *((_DEEP, _DEEP) if flow.counts else (1e-3, 1e-4)), 4 * _USUAL_STEPS)
+    deep = _Effort(max(accuracy / 100, 3e-14), *((_DEEP, _DEEP) if counts else (1e-3, 1e-4)), 4 * _USUAL_STEPS)
     try:
-        path = attempt(_Effort(accuracy, 1e-8 if flow.counts else 1e-3, 1e-4, _USUAL_STEPS))
+        path = attempt(usual)
     except _TooManySteps:  # fast reactions that nearly cancel leave rounding errors above those floors
         path = attempt(_Effort(accuracy, 1e-2, 1e-2, _MOST_STEPS))
     except _Outside:  # it may be only the integrator's error that took a count below zero
         with suppress(_TooManySteps):
             return attempt(deep._replace(accuracy=accuracy))
         raise
-    if path.error > request.tol:
+    if path.error > tol:
         with suppress(ModelError):
             path = min(path, attempt(deep._replace(steps=deep.steps + 3 * path.steps)), key=lambda each: each.error)
     return path
@@ -98,7 +118,9 @@ def _attempt(
         scales = np.hstack(
             [abs(means) + 1e-3 * flow.unit + widths, (widths[:, None] * widths[..., None]).reshape(-1, d * d)]
         )
-        error = np.where(scales > 0, abs(fine - coarse) / scales, 0).max() / 3
+        error = np.where(scales > 0, abs(fine - coarse) / scales, 0).max()
+    # Near rounding, where the explicit method works, the finer pass is no better than the other.
+    error *= 2 if effort.explicit else 1 / 3
     symmetric = (covariances + covariances.swapaxes(1, 2)) / 2
     return Trajectory(flow.wrapped(means.T).T, symmetric, float(error), passes[0].steps)
 
@@ -169,6 +191,8 @@ class _Integration:
         least = np.concatenate(
             [effort.mean_floor * flow.unit, effort.covariance_floor * np.outer(width, width).ravel()]
         )
+        if effort.explicit:
+            return self._explicitly(y.copy(), now, end, rows, least)
         options = {"rtol": effort.accuracy, "atol": effort.accuracy * least, "max_step": self.longest}
         if d <= _DENSE_UP_TO:
             solver = LSODA(self._slope, now, y, end, **options)
@@ -197,7 +221,23 @@ class _Integration:
                 rows[first:last] = solver.dense_output()(times[first:last]).T
         return y
 
-    def _check(self, visited: list[tuple[float, ...]]) -> None:
+    def _explicitly(self, y: np.ndarray, now: float, end: float, rows: np.ndarray, least: np.ndarray) -> np.ndarray:
+        from .explicit import batches
+
+        within = (now < self.times) & (self.times < end)
+        stops = np.concatenate([[now], self.times[within], [end]])
+        reached = np.empty((len(stops), len(y)))
+        for visited in batches(self.local, y, stops, reached, self.effort.accuracy, least):
+            self._check(visited)
+            self.steps += len(visited)
+            # The start of a run can be slow, so only after that is the rest of it foretold.
+            done, allowed = visited[-1, 0] / self.times[-1], self.effort.steps
+            if len(visited) == 1 or self.steps > allowed * min(0.02 + 3 * done, 1) or not abs(y).max() < 1e250:
+                raise _TooManySteps
+        rows[within] = reached[1:-1]
+        return y
+
+    def _check(self, visited: ArrayLike) -> None:
         """Refuse a path, given as times with states, that ends, leaves the domain or meets an invalid covariance."""
         flow, table = self.flow, np.array(visited).T
         t, x = table[0], flow.wrapped(table[1:])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.integrate import trapezoid
+from scipy.integrate import solve_ivp, trapezoid
 
 import yaglom as yg
 
@@ -161,3 +161,32 @@ def test_a_population_that_all_but_vanishes_and_recovers():
     model = yg.JumpProcess(["X -> 2 X; 2*X*(t > 80)", "X -> ; X"], initial={"X": 10})
     noise = yg.linear_noise(model, [160])
     assert_allclose([noise.trajectory.item(), noise.trajectory_covariance.item()], [10, 40 * np.exp(80)], rtol=1e-7)
+
+
+@pytest.mark.parametrize("year", [1, 365])
+def test_decades_of_seasonal_measles(year):
+    def moments(t, y):
+        (s, e, i), c = y[:3], y[3:].reshape(3, 3)
+        b = 1241e-7 * (1 + 0.15 * np.cos(2 * np.pi * t))
+        rates = np.array([2e5, 0.02 * s, b * s * i, 45.6 * e, 73 * i])
+        slopes = np.array([[0, 0, 0], [0.02, 0, 0], [b * i, 0, b * s], [0, 45.6, 0], [0, 0, 73]])
+        jumps = np.array([[1, -1, -1, 0, 0], [0, 0, 1, -1, 0], [0, 0, 0, 1, -1]])
+        pulled = jumps @ slopes @ c
+        return np.append(jumps @ rates, pulled + pulled.T + jumps * rates @ jumps.T)
+
+    infection = "S + I -> E + I; 1241e-7*(1 + 0.15*cos(2*pi*t/y))*S*I/y"
+    reactions = ["-> S; 2e5/y", "S -> ; 0.02*S/y", infection, "E -> I; 45.6*E/y", "I -> ; 73*I/y"]
+    law = yg.evolve(
+        yg.JumpProcess(reactions, {"y": year}, {"S": 6e5, "E": 1e4, "I": 1e4}), [55 * year], method="gaussian"
+    )
+    exact = solve_ivp(moments, (0, 55), [6e5, 1e4, 1e4, *[0] * 9], "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
+    assert_allclose(np.append(law.expectation, law.covariance), exact, rtol=1e-7)
+
+
+def test_hundreds_of_turns_of_a_limit_cycle():
+    # On the unit circle the radius relaxes at the rate 2, and the phase diffuses freely.
+    drift = {"x": "x*(1 - x^2 - y^2) - 5*y", "y": "y*(1 - x^2 - y^2) + 5*x"}
+    noise = yg.linear_noise(yg.Diffusion(drift, 1e-6, initial={"x": 1, "y": 0}), [500])
+    turn = np.array([[np.cos(2500), -np.sin(2500)], [np.sin(2500), np.cos(2500)]])
+    assert abs(noise.trajectory[0] - turn[:, 0]).max() < noise.error_estimate + 1e-12 < 1e-8
+    assert_allclose(noise.trajectory_covariance[0], 1e-6 * turn * [0.25, 500] @ turn.T, rtol=1e-8)
