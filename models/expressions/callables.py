@@ -12,12 +12,12 @@ from ..errors import ModelError
 from ..names import shown
 from .tree import ZERO, Expression, call, symbol
 
-_TIME_NAMES = ("time", "tau", "s", "_", "_t")
+_TIME_NAMES = ("tau", "s", "_", "_t")
 # These reach an argument without naming it in the code.
 _REFLECTION = frozenset({"locals", "vars", "eval", "exec", "evaluate", "f_locals"})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Function:
     """A user's function, called on arrays of one shape. The last arguments go by the given keywords."""
 
@@ -57,6 +57,16 @@ class Function:
     def partial(self, index: int) -> "Partial":
         """Return the derivative in one argument."""
         return Partial(self, index)
+
+    def _identity(self) -> tuple[Any, ...]:
+        # A callable object, such as a polynomial or a dataclass, may have no hash and no plain equality.
+        return id(self.function), self.keywords, self.what, self.entry
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Function) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
 
     def __str__(self) -> str:
         return getattr(self.function, "__name__", "function") + "".join(f"[{i}]" for i in self.entry)
@@ -163,6 +173,8 @@ def _signature(function: Callable[..., Any], known: Collection[str], count: int)
 
 
 def _bind(arguments: list[str], known: Collection[str], variables: Sequence[str]) -> list[str] | None:
+    if "t" in known and "time" not in known:
+        arguments = ["t" if name == "time" else name for name in arguments]
     if all(name in known for name in arguments):
         return arguments
     slots = [i for i, name in enumerate(arguments) if name in variables or name not in known]

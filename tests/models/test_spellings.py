@@ -1,5 +1,6 @@
 """Natural ways to write a model, other than the manual's."""
 
+import dataclasses
 import pickle
 
 import numpy as np
@@ -56,3 +57,21 @@ def test_a_mesh_that_meshio_has_read_is_a_domain():
     mesh = meshio.Mesh([[0, 0], [1, 0], [1, 1], [0, 1]], cells, **tags)
     room = yg.Diffusion({"x": 0, "y": 0}, 1, mesh, {"door": "absorbing"}, initial={"x": 0.5, "y": 0.3})
     assert yg.extinction_time(room).mean_time == pytest.approx(0.75)
+
+
+def test_an_argument_called_time_is_not_taken_for_the_count():
+    assert yg.evolve(yg.JumpProcess([("-> X", lambda time: 2 * time)]), [2]).expectation.item() == pytest.approx(4)
+
+
+@dataclasses.dataclass
+class Spring:
+    stiffness: np.ndarray
+
+    def __call__(self, x):
+        return -self.stiffness.sum() * x
+
+
+@pytest.mark.parametrize("drift", [np.poly1d([-2, 0]), np.polynomial.Polynomial([0, -2]), Spring(np.ones(2))])
+def test_a_callable_object_needs_no_hash(drift):
+    model = pickle.loads(pickle.dumps(yg.Diffusion({"x": drift}, 2)))
+    assert yg.stationary(model).covariance.item() == pytest.approx(0.5, rel=1e-5)
