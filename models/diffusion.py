@@ -218,6 +218,13 @@ class Diffusion(Model, StateSpace):
         point.flags.writeable = False
         return point
 
+    @property
+    def initial(self) -> Mapping[str, float] | str | None:
+        """The starting point by variable, or the starting density as text, or None if the model has no start."""
+        if isinstance(self.start, np.ndarray):
+            return MappingProxyType(dict(zip(self.variables, self.start.tolist(), strict=True)))
+        return None if self.start is None else str(self.start)
+
     def with_initial(self, initial: Any) -> Self:
         """Return a copy with another start: a point or a density."""
         return self._replace(initial=initial)

@@ -176,7 +176,7 @@ Domain = Box | Polygon | Disc | Mesh
 
 
 def _frozen(values: ArrayLike) -> Floats:
-    array = np.array(values, dtype=float) + 0.0
+    array = np.array(np.add(values, 0.0))  # adding clears a negative zero
     array.flags.writeable = False
     return array
 

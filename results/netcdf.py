@@ -69,6 +69,8 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
     """
     import xarray as xr
 
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"load takes the path of a saved result, not a {type(path).__name__}.")
     file = Path(path).expanduser()
     _check_signature(file)
     try:

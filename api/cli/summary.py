@@ -133,7 +133,7 @@ def _columns(result: "xr.Dataset", name: str, variable: "xr.DataArray", row_dims
     across = variable.dims[row_dims:]
     labels = _labels(result, across)
     values = variable.values.reshape(-1, len(labels) or 1) if variable.size else np.empty((0, 0))
-    twin = result.get(f"log10_{name}")
+    twin = -result["log10_mean_time"] if name == "decay_rate" else result.get(f"log10_{name}")
     logs = values if twin is None else twin.transpose(*variable.dims).values.reshape(values.shape)
     digits = 10 if row_dims else 12
     digits = 2 if "error" in name or name == "seconds" else 4 if name.endswith(_ROUGH) else digits

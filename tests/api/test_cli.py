@@ -131,3 +131,7 @@ def test_every_keyword_has_its_flag(run, name):
     keywords = set(inspect.signature(getattr(yg, name.replace("-", "_"))).parameters) - {"model", "executor", "options"}
     text = run(name, "--help")[1]
     assert [keyword for keyword in keywords if f"--{keyword.replace('_', '-')} " not in text] == []
+
+
+def test_a_rate_below_floating_point_is_printed_in_full(run):
+    assert f"{10 / 1.839770500418:.9f}"[:10] in run("quasi-stationary", "sis", "--set", "N=5000")[1].split("e-419")[0]

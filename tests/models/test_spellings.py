@@ -75,3 +75,13 @@ class Spring:
 def test_a_callable_object_needs_no_hash(drift):
     model = pickle.loads(pickle.dumps(yg.Diffusion({"x": drift}, 2)))
     assert yg.stationary(model).covariance.item() == pytest.approx(0.5, rel=1e-5)
+
+
+def test_every_kind_of_model_shows_its_start_as_initial():
+    assert yg.example("sis").diffusion().initial == yg.example("sis").initial == {"I": 50}
+    assert yg.Diffusion({"x": "-x"}, 2, initial="exp(-x^2)").initial == "exp(-x^2)"
+
+
+def test_a_radius_given_as_the_center_is_refused():
+    with pytest.raises(yg.ModelError, match="cent"):
+        yg.Disc(2)
