@@ -1,8 +1,10 @@
-"""Well-shaped triangles inside a simple polygon, by Delaunay refinement.
+"""Well-shaped triangles inside an outline, by Delaunay refinement.
 
 Each round splits the boundary segments that are missing or crowded, and adds the circumcentres of the triangles that
 are too large or too thin (Ruppert's algorithm, with many points inserted at once).
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import Delaunay, cKDTree
@@ -17,33 +19,42 @@ _THINNESS = 1.5
 _FRAME = np.array([[-3.0, 4.0, 4.0, -3.0], [-3.0, -3.0, 4.0, 4.0]])
 
 
-def fill_polygon(vertices: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Triangulate a polygon (2, k) that lies in the unit square, with sides no longer than about `size`.
+def fill(
+    points: np.ndarray,
+    segments: np.ndarray,
+    size: float,
+    snap: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Triangulate what closed loops of segments (2, k) in the unit square enclose, with sides of about `size` or less.
+
+    Where some segments stand for curves, `snap` moves points (2, n) onto them, given the first segment of each.
 
     Returns
     -------
     points, triangles, segments, sides
-        The vertices come first among the points. `sides` gives the polygon's side for each boundary segment (2, s).
+        The given points come first. `sides` gives the first segment that each boundary segment (2, s) is part of.
     """
-    count = vertices.shape[1]
-    points, sides = vertices, np.arange(count)
-    segments = np.array([sides, np.roll(sides, -1)])
+    sides, outline = np.arange(segments.shape[1]), points[:, segments]
     shortest = _lengths(points, segments).min()
     for _ in range(_ROUNDS):
-        triangles = _inner_triangles(points, vertices)
+        triangles = _inner_triangles(points, outline)
         lengths = _lengths(points, segments)
         present = find_edges(np.hstack([triangles[:2], triangles[1:], triangles[::2]]), segments) >= 0
         split = ~present | (lengths > 1.01 * size)
         if not split.any():
             centres = _wanted_centres(points, triangles, size, floor=min(size, shortest) / 4)
             split, clear = _crowded(points, segments, centres)
-            centres = centres[:, clear & _inside(centres, vertices)]
+            centres = centres[:, clear & _inside(centres, outline)]
             if not split.any() and not centres.size:
                 return points, triangles, segments, sides
             points = np.hstack([points, centres])
+        known, halved = points.shape[1], sides[split]
         points, segments, sides = _split(points, segments, sides, split)
+        if snap is not None:
+            points[:, known:] = snap(points[:, known:], halved)
+            outline = points[:, segments]
     raise ModelError(
-        "The polygon could not be divided into triangles: it has sides that almost touch. "
+        "The domain could not be divided into triangles: it has sides that almost touch. "
         "Simplify it, or pass a mesh of your own as the domain."
     )
 
@@ -52,17 +63,17 @@ def _lengths(points: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     return np.hypot(*(points[:, pairs[0]] - points[:, pairs[1]]))
 
 
-def _inner_triangles(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+def _inner_triangles(points: np.ndarray, outline: np.ndarray) -> np.ndarray:
     triangles = Delaunay(np.hstack([points, _FRAME]).T).simplices.T
     triangles = triangles[:, triangles.max(axis=0) < points.shape[1]]
-    return triangles[:, _inside(points[:, triangles].mean(axis=1), vertices)]
+    return triangles[:, _inside(points[:, triangles].mean(axis=1), outline)]
 
 
-def _inside(points: np.ndarray, vertices: np.ndarray) -> np.ndarray:
+def _inside(points: np.ndarray, outline: np.ndarray) -> np.ndarray:
     """Count the sides that a ray to the right of each point crosses."""
     inside = np.zeros(points.shape[1], dtype=bool)
     x, y = points
-    for (x0, y0), (x1, y1) in zip(vertices.T, np.roll(vertices, -1, axis=1).T, strict=True):
+    for (x0, y0), (x1, y1) in outline.T:
         if y0 != y1:
             inside ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / (y1 - y0))
     return inside

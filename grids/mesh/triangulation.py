@@ -1,7 +1,9 @@
 """A triangle mesh that keeps the names and the curvature of its boundary when it is refined."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import skfem
@@ -9,6 +11,19 @@ import skfem
 from . import element
 
 _LAYER = 0.3  # the thickness of a layer, as a part of the triangles that it is cut from
+
+
+class Arc(NamedTuple):
+    """The boundary edges (2, k) that lie on one circle."""
+
+    centre: np.ndarray
+    radius: float
+    edges: np.ndarray
+
+    def offset(self, points: np.ndarray) -> np.ndarray:
+        """Return the displacement of each point (2, n) to the circle."""
+        ray = points - self.centre[:, None]
+        return ray * (self.radius / np.hypot(*ray) - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +35,8 @@ class Triangulation:
     points : ndarray, shape (2, n)
     triangles : ndarray, shape (3, m)
     edges : dict of str to ndarray, shape (2, k)
-    circle : (centre, radius) or None
-        The curve on which the whole boundary lies.
+    arcs : tuple of Arc
+        The parts of the boundary that are curved.
     aspect : float
         The length along the second axis that counts as one unit along the first when triangles are split.
     """
@@ -29,7 +44,7 @@ class Triangulation:
     points: np.ndarray
     triangles: np.ndarray
     edges: dict[str, np.ndarray]
-    circle: tuple[np.ndarray, float] | None = None
+    arcs: tuple[Arc, ...] = ()
     aspect: float = 1.0
 
     @cached_property
@@ -45,12 +60,23 @@ class Triangulation:
     @cached_property
     def sides(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each name, the triangles along that boundary and which of their three sides lies on it."""
-        found = {}
-        for name, edges in self.edges.items():
-            facets = find_edges(self.mesh.facets, edges)
-            cells = self.mesh.f2t[0, facets]
-            found[name] = cells, np.argmax(self.mesh.t2f[:, cells] == facets, axis=0)
-        return found
+        return {name: self._along(edges) for name, edges in self.edges.items()}
+
+    def _along(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        facets = find_edges(self.mesh.facets, edges)
+        cells = self.mesh.f2t[0, facets]
+        return cells, np.argmax(self.mesh.t2f[:, cells] == facets, axis=0)
+
+    def _divided(
+        self, points: np.ndarray, triangles: np.ndarray, split: Callable[[np.ndarray], np.ndarray]
+    ) -> "Triangulation":
+        """Return a finer triangulation, given how it splits boundary edges. New points on arcs move onto them."""
+        edges = {name: split(pairs) for name, pairs in self.edges.items()}
+        arcs = tuple(arc._replace(edges=split(arc.edges)) for arc in self.arcs)
+        for arc in arcs:
+            new = np.unique(arc.edges[arc.edges >= self.points.shape[1]])
+            points[:, new] += arc.offset(points[:, new])
+        return replace(self, points=points, triangles=triangles, edges=edges, arcs=arcs)
 
     def refined(self, marked: np.ndarray | None = None) -> "Triangulation":
         """Split the marked triangles, or all of them, into four, and their neighbours as far as needed to conform."""
@@ -59,12 +85,7 @@ class Triangulation:
         scaled = skfem.MeshTri(self.points / scale, self.mesh.t)
         finer = scaled.refined() if marked is None else scaled.refined(np.flatnonzero(marked))
         points = finer.p * scale
-        known = self.points.shape[1]
-        edges = {name: _halve(pairs, points, known) for name, pairs in self.edges.items()}
-        if self.circle is not None:
-            rim = np.unique(np.hstack(list(edges.values())))
-            points[:, rim] += self._offset(points[:, rim])
-        return replace(self, points=points, triangles=finer.t, edges=edges)
+        return self._divided(points, finer.t, lambda pairs: _halve(pairs, points, self.points.shape[1]))
 
     def layered(self, towards: np.ndarray) -> tuple["Triangulation", np.ndarray]:
         """Cut a layer off the triangles that touch some points. Also return the triangle that each new one lies in."""
@@ -80,18 +101,15 @@ class Triangulation:
         near, far = self.points[:, np.where(flagged[pairs[0]], pairs, pairs[::-1])].transpose(1, 0, 2)
         ab, ac = (flagged.size + find_edges(pairs, np.array([a, other])) for other in (b, c))
         kept = np.setdiff1d(np.arange(triangles.shape[1]), cut)
-        finer = replace(
-            self,
-            points=np.hstack([self.points, near + _LAYER * (far - near)]),
-            triangles=np.hstack([triangles[:, kept], [a, ab, ac], [ab, b, c], [ab, c, ac]]),
-            edges={name: _parted(each, find_edges(pairs, each), flagged.size) for name, each in self.edges.items()},
+        finer = self._divided(
+            np.hstack([self.points, near + _LAYER * (far - near)]),
+            np.hstack([triangles[:, kept], [a, ab, ac], [ab, b, c], [ab, c, ac]]),
+            lambda edges: _parted(edges, find_edges(pairs, edges), flagged.size),
         )
         return finer, np.concatenate([kept, cut, cut, cut])
 
     def corners(self) -> np.ndarray:
-        """Return the points at which a straight-sided boundary bends or changes its name."""
-        if self.circle is not None:
-            return np.empty(0, int)
+        """Return the points at which the boundary has a kink or changes its name."""
         places = self.points[0] + 1j * self.points[1] / self.aspect
         found = []
         for edges in self.edges.values():
@@ -99,7 +117,12 @@ class Triangulation:
             bend = np.zeros(places.size, complex)
             np.add.at(bend, edges, np.array([along, -along]) / np.abs(along))
             found.append(np.flatnonzero(np.abs(bend) > 0.05))
-        return np.unique(np.concatenate(found))
+        corners = np.unique(np.concatenate(found))
+        for arc in self.arcs:
+            for edges in self.edges.values():
+                ends, counts = np.unique(edges[:, find_edges(arc.edges, edges) >= 0], return_counts=True)
+                corners = np.setdiff1d(corners, ends[counts == 2])
+        return corners
 
     def lagrange(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the nodes (2, n) of Lagrange elements, and the nodes of each triangle (m, size).
@@ -114,36 +137,27 @@ class Triangulation:
         corners = self.vertices
         # Measured from one corner, so that the nodes of a side parallel to an axis lie exactly on it.
         places = corners[:, :, :1] + (corners - corners[:, :, :1]) @ barycentric
-        if self.circle is not None:
-            self._bend(places, corners, barycentric)
+        for arc in self.arcs:
+            self._bend(arc, places, corners, barycentric)
         nodes = np.empty((2, cells.max() + 1))
         nodes[:, cells] = places
         nodes[:, : self.points.shape[1]] = self.points
         return np.clip(nodes, *self._extent()), cells
 
     def _extent(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.circle is None:
-            return self.points.min(axis=1, keepdims=True), self.points.max(axis=1, keepdims=True)
-        centre, radius = self.circle
-        return centre[:, None] - radius, centre[:, None] + radius
+        boxes = [arc.centre[:, None] + arc.radius * np.array([-1, 1]) for arc in self.arcs]
+        points = np.hstack([self.points, *boxes])
+        return points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
 
-    def _bend(self, places: np.ndarray, corners: np.ndarray, barycentric: np.ndarray) -> None:
+    def _bend(self, arc: Arc, places: np.ndarray, corners: np.ndarray, barycentric: np.ndarray) -> None:
         """Move the nodes of boundary triangles by a blend that is smooth, which keeps the order of convergence."""
-        for cells, sides in self.sides.values():
-            for side, (a, b) in enumerate(element.SIDES):
-                bent = cells[sides == side]
-                along = (1 + barycentric[b] - barycentric[a]) / 2
-                chord = corners[:, bent, a, None] * (1 - along) + corners[:, bent, b, None] * along
-                blend = barycentric[a] * barycentric[b] / np.maximum(along * (1 - along), 1e-3)
-                places[:, bent] += blend * self._offset(chord.reshape(2, -1)).reshape(chord.shape)
-
-    def _offset(self, points: np.ndarray) -> np.ndarray:
-        """Return the displacement of each point to the boundary curve."""
-        if self.circle is None:
-            return np.zeros_like(points)
-        centre, radius = self.circle
-        ray = points - centre[:, None]
-        return ray * (radius / np.hypot(*ray) - 1)
+        cells, sides = self._along(arc.edges)
+        for side, (a, b) in enumerate(element.SIDES):
+            bent = cells[sides == side]
+            along = (1 + barycentric[b] - barycentric[a]) / 2
+            chord = corners[:, bent, a, None] * (1 - along) + corners[:, bent, b, None] * along
+            blend = barycentric[a] * barycentric[b] / np.maximum(along * (1 - along), 1e-3)
+            places[:, bent] += blend * arc.offset(chord.reshape(2, -1)).reshape(chord.shape)
 
 
 def find_edges(among: np.ndarray, edges: np.ndarray) -> np.ndarray:

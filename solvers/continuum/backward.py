@@ -6,9 +6,9 @@ from typing import Any
 from ...models.domains import Box
 from ...models.errors import ModelError, choices
 from ...models.expressions import ZERO, Expression
-from ...models.regions import real_sides
 from ...results.draft import Draft
 from ..request import Request
+from .carving import remaining_sides
 from .cropping import cropped
 from .cutting import by_comparison, tail_share
 from .passage import field_gap
@@ -76,7 +76,7 @@ def _with_data(posed: Posed) -> tuple[Problem, BackwardData]:
 def _by_side(posed: Posed, option: str) -> dict[str, Any]:
     """Return an option's entry for each side. A variable stands for both of its ends."""
     given, problem = getattr(posed.request, option), posed.problem
-    real = [name for name in real_sides(problem.domain) if problem.sides[name].kind != "periodic"]
+    real = [name for name in remaining_sides(problem.domain) if problem.sides[name].kind != "periodic"]
     if given is None:
         return {}
     if not isinstance(given, Mapping):

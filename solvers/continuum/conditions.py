@@ -22,14 +22,15 @@ def clauses(condition: Expression) -> Iterator[Expression]:
         yield from clauses(apply(_FLIPPED[op], args[1], args[0]))
     elif op not in ("<", "<=", "=="):
         yield condition
-    elif parts := _alternatives(op, *args):
+    elif parts := alternatives(op, *args):
         for left, right in parts:
             yield from clauses(apply(op, left, right))
     else:
         yield apply(op, args[0] - args[1], ZERO)
 
 
-def _alternatives(op: str, left: Expression, right: Expression) -> list[tuple[Expression, Expression]]:
+def alternatives(op: str, left: Expression, right: Expression) -> list[tuple[Expression, Expression]]:
+    """Return the sides of the simpler comparisons, if any, of which one must hold for this to."""
     if left.op == "min":
         return [(each, right) for each in left.args]
     if right.op == "max":
@@ -38,16 +39,21 @@ def _alternatives(op: str, left: Expression, right: Expression) -> list[tuple[Ex
         return [(left, right.args[0]), (left, -right.args[0])]
     if op == "==" and left.op == "*" and right.constant == 0:
         return [(each, right) for each in left.args]
-    return _alternatives(op, right, left) if op == "==" and left.op in ("max", "abs") else []
+    return alternatives(op, right, left) if op == "==" and left.op in ("max", "abs") else []
+
+
+def line(clause: Expression, variables: tuple[str, ...], whole_counts: bool) -> tuple[np.ndarray, float] | None:
+    """Return the slope and the constant of a clause that compares a linear function with zero."""
+    form = clause.args[0].linear(variables) if clause.op in ("<", "<=", "==") else None
+    if form is not None and clause.op == "<" and whole_counts and (form[0] == np.rint(form[0])).all():
+        return form[0], float(np.floor(form[1]) + 1)  # n < 1 means n <= 0
+    return form
 
 
 def straight_edges(clause: Expression, box: Box, inside: np.ndarray, whole_counts: bool) -> list[Plane] | None:
     """Return the planes around the point `inside` at which a clause becomes true, or None if it has other edges."""
-    form = clause.args[0].linear(box.variables) if clause.op in ("<", "<=", "==") else None
-    if form is not None:
+    if (form := line(clause, box.variables, whole_counts)) is not None:
         slope, value = form
-        if clause.op == "<" and whole_counts and (slope == np.rint(slope)).all():
-            value = np.floor(value) + 1  # n < 1 means n <= 0
         sign = -1.0 if clause.op != "==" or slope @ inside + value > 0 else 1.0
         return [(sign * slope, -sign * value)]
     if len(clause.names) == 1:
@@ -78,18 +84,21 @@ def _crossings(clause: Expression, box: Box, inside: np.ndarray) -> list[Plane]:
 
 def round_edge(clause: Expression, variables: tuple[str, ...]) -> Disc | None:
     """Return the disc outside which a clause holds, if there is one."""
-    if clause.op not in ("<", "<=", "=="):
-        return None
-    gap = clause.args[0]
-    if gap.op == "-" and any(each.op == "sqrt" for each in gap.args):
+    found = circle(clause.args[0], variables) if clause.op in ("<", "<=", "==") else None
+    return found[0] if found and (found[1] < 0 or clause.op == "==") else None
+
+
+def circle(gap: Expression, variables: tuple[str, ...]) -> tuple[Disc, float] | None:
+    """Return the disc on whose edge an expression vanishes, and its sign outside, if there is one."""
+    if gap.op == "-" and any(each.op in ("sqrt", "hypot") for each in gap.args):
         gap = apply("-", *(each.args[0] if each.op == "sqrt" else each * each for each in gap.args))
     points = np.array([[0, 1, -1, 0, 0, 0.37, -2.9, 11.3], [0, 0, 0, 1, -1, 1.71, 0.83, -7.1]])
     values = gap.at(variables, points)
     curvature = (values[1] + values[2]) / 2 - values[0]
-    if not np.isfinite(values).all() or curvature == 0 or (curvature > 0 and clause.op != "=="):
+    if not np.isfinite(values).all() or curvature == 0:
         return None
     center = np.array([values[2] - values[1], values[4] - values[3]]) / (4 * curvature)
     square = center @ center - values[0] / curvature
     fitted = curvature * (((points - center[:, None]) ** 2).sum(0) - square)
     fits = square > 0 and np.allclose(fitted, values, rtol=0, atol=1e-11 * abs(values).max())
-    return Disc(center, np.sqrt(square)) if fits else None
+    return (Disc(center, np.sqrt(square)), float(np.sign(curvature))) if fits else None

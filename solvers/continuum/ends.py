@@ -13,16 +13,19 @@ from ...models.expressions import Expression, combine, parse
 from ...models.regions import cut_box, real_sides
 from .conditions import Plane, clauses, round_edge, straight_edges
 from .problem import KILLING
+from .shapes import Edge, Joined, shape_of
 
 
 class Ends:
     """A model's domain and boundaries, which `add` changes so that the process stops at some condition."""
 
-    def __init__(self, model: Diffusion, inside: np.ndarray | None, notes: list[str]) -> None:
+    def __init__(self, model: Diffusion, inside: np.ndarray | None, notes: list[str], carve: bool) -> None:
         self.model, self.inside, self.notes = model, inside, notes
         self.domain: Any = model.domain
         self.boundaries = dict(model.boundaries)
         self.counts = isinstance(model, Approximation)
+        self.carve = carve and len(model.variables) == 2
+        self.regions: dict[str, Joined] = {}  # the ends that straight cuts cannot stand for
 
     def add(self, given: Any, what: str) -> set[str]:
         """Make the sides that a condition, a name or a list of them describes into exits, and return their names."""
@@ -55,7 +58,7 @@ class Ends:
             elif clause.constant is not None:
                 if clause.constant:
                     self._refuse(what, "is true everywhere", "Check its parameters.")
-            elif not isinstance(self.domain, Box) or not clause.names <= set(model.variables):
+            elif not clause.names <= set(model.variables):
                 self._refuse(what, "must name boundaries of this domain", choices(given, self._names))
             elif not clause.is_condition and not clause.opaque:
                 self._refuse(what, "is not a condition", f"Give one such as '{model.variables[0]} >= 1'.")
@@ -66,6 +69,8 @@ class Ends:
 
     def _clause(self, clause: Expression, what: str) -> set[str]:
         box = self.domain
+        if not isinstance(box, Box):
+            return self._region(clause, what)
         planes = straight_edges(clause, box, self._inside(clause), self.counts)
         if planes is not None:
             names = {name for plane in planes if (name := self._plane(plane, what))}
@@ -74,15 +79,30 @@ class Ends:
         elif (disc := round_edge(clause, box.variables)) and all(
             normal @ disc.center + disc.radius * np.linalg.norm(normal) <= offset for normal, offset, _ in box.faces
         ):
-            self.domain, self.boundaries = disc, {}
+            self.domain, self.boundaries = disc, {name: Boundary("absorbing") for name in self.regions}
             return {"circle"}
         corners = [corner for corner in self._corners() if clause.at(box.variables, corner)]
         if len(corners) == 1 and (planes is not None or self._is_point(clause, corners[0])):
             return self._point(corners[0], what)
-        if planes is None:
-            remedy = "Use straight lines joined by 'or', or a circle, or give the region as the domain."
+        return self._region(clause, what) if planes is None else set()
+
+    def _region(self, clause: Expression, what: str) -> set[str]:
+        """Note a region that is to be carved out of the domain."""
+        shape = shape_of(clause, self.model.variables, self.counts) if self.carve else None
+        if shape is None:
+            remedy = "Build it from straight lines and circles, or give the rest as the domain, or use method 'sde'."
             self._refuse(what, "has a shape that the continuum methods cannot cut out", remedy)
-        return set()
+        if shape.fixed > 1:
+            self._refuse(what, "is a single point, which a diffusion never hits", "Give a region around it.")
+        if any(boundary.kind == "periodic" for boundary in self.boundaries.values()):
+            self._refuse(what, "cannot be cut out of a periodic domain", "Use method 'sde'.")
+        if isinstance(shape, Edge) and shape.fixed:  # no path gets past a whole line or circle
+            sign = 1.0 if shape.level(self._inside(clause)) > 0 else -1.0
+            shape = Edge(sign * shape.bend, shape.center, sign * shape.slope, sign * shape.value)
+        name = what if what not in self.domain.names else f"{what}_region"
+        name = next((each for each in self.regions if each.startswith(what)), name)
+        self.regions[name] = Joined((*self.regions.get(name, Joined(())).parts, shape))
+        return {name}
 
     def _inside(self, clause: Expression) -> np.ndarray:
         """Return a point on the side of a clause's edge where the process lives."""
@@ -91,7 +111,7 @@ class Ends:
         middle = (low + np.where(np.isfinite(upper), upper, low + 2)) / 2
         if self.inside is None:
             return middle
-        on_edge = clause.op == "==" and clause.at(self.domain.variables, self.inside)
+        on_edge = clause.op == "==" and clause.at(self.model.variables, self.inside)
         return self.inside + 1e-6 * (middle - self.inside) if on_edge else self.inside
 
     def _plane(self, plane: Plane, what: str) -> str | None:
@@ -109,7 +129,7 @@ class Ends:
         (axis, *others) = np.flatnonzero(normal)
         cuts = list(box.cuts)
         if others:
-            name = what if what not in box.names else f"{what}_{len(cuts) + 1}"
+            name = what if what not in (*box.names, *self.regions) else f"{what}_{len(cuts) + 1}"
             cuts.append(HalfPlane(normal, offset, name))
         else:
             name = box.names[2 * axis + int(normal[axis] > 0)]

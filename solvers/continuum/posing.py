@@ -9,8 +9,8 @@ from ...models.approximation import Approximation
 from ...models.diffusion import Diffusion
 from ...models.domains import Box, HalfPlane
 from ...models.errors import ModelError
-from ...models.regions import real_sides
 from ..request import Request
+from .carving import Carved, remaining_sides, whole_of
 from .cells import read_grid
 from .densities import sampled
 from .ends import Ends
@@ -46,12 +46,15 @@ def pose(request: Request) -> Posed:
     model, start = read_start(request.model.diffusion(), request.initial, notes)
     if start is None and request.question in ("evolve", "survival"):
         raise ModelError(f"{request.question} needs a start. Give initial, to the model or to the question.")
-    ends = Ends(model, _middle(start), notes)
+    # A simulation follows the edge of a region by its formula, and needs no outline of it.
+    ends = Ends(model, _middle(start), notes, carve=request.method != "sde")
     targets = None if request.until is None else ends.add(request.until, "until")
     rivals = set() if request.before is None else ends.add(request.before, "before")
-    domain = ends.domain
+    domain = Carved(ends.domain, ends.regions, None) if ends.regions else ends.domain
     if domain is not model.domain:
         start = _kept_inside(start, model, domain, request, notes)
+    if ends.regions and isinstance(start, np.ndarray):
+        domain = Carved(ends.domain, ends.regions, start)
     grid = read_grid(request.grid, model.variables, domain.bounds)
     problem = Problem(model.coefficients, domain, {}, start, request.tol, request.memory, grid=grid)
     posed = Posed(request, model, problem, notes=notes)
@@ -106,13 +109,15 @@ def _kept_inside(start: Start, model: Diffusion, domain: Any, request: Request, 
 
 def _sides(posed: Posed, ends: Ends) -> dict[str, Side]:
     """Settle the condition on each side, where the noise lets the stated one hold."""
-    domain = ends.domain
-    sides = dict.fromkeys(domain.names, Side("reflecting"))
+    domain, carved = ends.domain, posed.problem.domain
+    sides = dict.fromkeys(carved.names, Side("reflecting"))
     faces = {face.name: face for face in domain.faces} if isinstance(domain, Box) else {}
-    for name in real_sides(domain):
+    for name in remaining_sides(carved):
         kind, rate = ends.boundaries[name]
         degenerate = None
-        if name in faces and kind != "periodic":
+        if name in ends.regions:
+            degenerate = _under(carved, name, posed.model)
+        elif name in faces and kind != "periodic":
             degenerate, reachable, fate = classify(posed.model.coefficients, domain, faces[name])
             # In a general problem a path that sticks goes on collecting the source, which absorption would stop.
             if degenerate == "exit" and kind != "absorbing" and posed.request.question != "solve_backward":
@@ -131,6 +136,17 @@ def _sides(posed: Posed, ends: Ends) -> dict[str, Side]:
     return sides
 
 
+def _under(domain: Carved, name: str, model: Diffusion) -> str | None:
+    """Return Feller's class for the edge of a region, from the sides of the whole domain that it lies on."""
+    box, covered = domain.whole, {piece.covers for piece in domain.pieces if piece.name == name}
+    if not isinstance(box, Box):
+        return None
+    approaches = [classify(model.coefficients, box, face) for face in box.faces if face.name in covered]
+    if not all(each.reachable for each in approaches):
+        raise ModelError(f"The condition given as {name} lies on a side that cannot be reached. Give it some width.")
+    return "mixed" if any(each.kind for each in approaches) else None
+
+
 def live_sides(model: Diffusion, domain: Any) -> list[HalfPlane]:
     """When one of two species dies out the jump process goes on along an axis, but its diffusion stops there."""
     if not isinstance(model, Approximation) or len(model.variables) == 1 or not isinstance(domain, Box):
@@ -142,7 +158,7 @@ def live_sides(model: Diffusion, domain: Any) -> list[HalfPlane]:
 
 def _mention_live_sides(posed: Posed, named: set[str]) -> None:
     request = posed.request
-    for face in live_sides(posed.model, posed.problem.domain):
+    for face in live_sides(posed.model, whole_of(posed.problem.domain)):
         if face.name not in posed.exits:
             continue
         message = f"The diffusion stops at {face.name}, along which the jump process goes on."

@@ -6,6 +6,7 @@ from typing import Any
 from ...models.domains import Box
 from ...models.errors import ModelError
 from ..methods import FASTEST
+from .carving import Carved
 from .problem import Problem
 
 
@@ -13,6 +14,11 @@ class Scheme:
     """Finite differences or finite elements. `name` is the one whose solution was last returned."""
 
     def __init__(self, method: str, problem: Problem) -> None:
+        if method == "fd" and isinstance(problem.domain, Carved):
+            raise ModelError(
+                f"Finite differences cannot cut the region given as {' or '.join(problem.domain.regions)} out of this "
+                'domain. Use method="fem".'
+            )
         self.name = method
         self._spare: str | None = None
         if method == FASTEST:

@@ -9,6 +9,7 @@ import numpy as np
 from ...models.domains import Box
 from ...models.expressions import Expression
 from ...models.regions import real_sides
+from .carving import Carved, whole_of
 from .densities import bulk
 from .feller import ESCAPES, RETURNS
 from .flows import Bounds, comes_back, swept, wells, within_reach
@@ -60,7 +61,9 @@ class Window:
         if isinstance(start, Density):
             low, high = (np.clip(each, *self.bounds) for each in start.support)
             start = Density(start.at, (low, high))
-        return problem.replace(domain=box, sides=sides, start=start)
+        carved = problem.domain
+        domain = dataclasses.replace(carved, whole=box) if isinstance(carved, Carved) else box
+        return problem.replace(domain=domain, sides=sides, start=start)
 
 
 def first_window(
@@ -75,7 +78,7 @@ def first_window(
     `traps` are finite sides that are to be cut off as well, and `data` are the sources and payoffs of a backward
     problem, whose bulk is to lie inside. A domain with nothing to cut has no window.
     """
-    box = problem.domain
+    box = whole_of(problem.domain)
     if not isinstance(box, Box) or (np.isfinite(box.bounds).all() and not traps):
         return None
     infinite = np.isinf(box.bounds)
@@ -92,6 +95,9 @@ def first_window(
             guess[end] += (2 * end - 1) * each.reach
     else:
         guess = _from_flow(problem, start, tails, share, horizon) if infinite.any() else np.array(box.bounds)
+    if isinstance(problem.domain, Carved):
+        marks = np.vstack([guess, problem.domain.landmarks((start[0] + start[1]) / 2).T])
+        guess = np.array([marks.min(axis=0), marks.max(axis=0)])
     bounds = np.where(infinite, guess, box.bounds)
     if horizon:
         bounds = within_reach(problem, start, bounds, horizon, _deviations(share))

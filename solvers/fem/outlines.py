@@ -1,12 +1,13 @@
-"""The first triangles of a cut box, a polygon, a disc or a user's mesh."""
+"""The first triangles of a cut box, a polygon, a disc or a user's mesh, whole or carved."""
 
 import numpy as np
 from scipy.spatial import Delaunay
 
-from ...grids.mesh.delaunay import fill_polygon
-from ...grids.mesh.triangulation import Triangulation
+from ...grids.mesh.delaunay import fill
+from ...grids.mesh.triangulation import Arc, Triangulation, find_edges
 from ...models.domains import Box, Disc, Mesh
 from ...models.errors import ModelError
+from ..continuum.carving import Carved, welded
 from ..continuum.problem import Problem
 from ..resources import require_memory
 from .triangle_mesh import TriangleMesh
@@ -28,15 +29,15 @@ def triangulate(problem: Problem, steady: bool) -> TriangleMesh:
         halvings = 0 if grid is None else max(round(np.log2(across / np.sqrt(domain.triangles.shape[1] / 2))), 0)
     elif isinstance(domain, Disc):
         triangulation = _disc(domain, max(round(base / 2), 1))
+    elif isinstance(domain, Carved):
+        triangulation = _carved(domain, 1 / base)
     elif isinstance(domain, Box):
         triangulation = _polygon(*_outline(domain), 1 / base)
     else:
         triangulation = _polygon(domain.vertices, list(domain.edge_names), 1 / base)
     for _ in range(halvings):
         triangulation = triangulation.refined()
-    degenerate = [
-        name for name in triangulation.edges if problem.sides[name].degenerate and triangulation.circle is None
-    ]
+    degenerate = [name for name in triangulation.edges if problem.sides[name].degenerate]
     # In time, the mass may never come near a side, so its layers are left to refinement.
     return TriangleMesh.of(triangulation, degenerate, int(steady and grid is None))
 
@@ -62,18 +63,40 @@ def _outline(box: Box) -> tuple[np.ndarray, list[str]]:
 
 
 def _polygon(vertices: np.ndarray, names: list[str], size: float) -> Triangulation:
+    numbers = np.arange(len(names))
+    return _filled(vertices, np.array([numbers, np.roll(numbers, -1)]), names, size, [])
+
+
+def _carved(domain: Carved, size: float) -> Triangulation:
+    pieces = domain.pieces
+    vertices, pairs = welded(pieces, np.ptp(domain.bounds, axis=0))
+    circles = dict.fromkeys(piece.circle for piece in pieces if piece.circle)
+    arcs = [Arc(each.center, each.radius, pairs[:, [piece.circle is each for piece in pieces]]) for each in circles]
+    return _filled(vertices, pairs, [piece.name for piece in pieces], size, arcs)
+
+
+def _filled(vertices: np.ndarray, pairs: np.ndarray, names: list[str], size: float, arcs: list[Arc]) -> Triangulation:
     lower, extent = vertices.min(axis=1, keepdims=True), np.ptp(vertices, axis=1, keepdims=True)
     # The two variables may have any units, but a shape of moderate proportions is better left undistorted.
-    extent = np.full((2, 1), extent.max()) if extent.max() < 4 * extent.min() else extent
-    points, triangles, segments, sides = fill_polygon((vertices - lower) / extent, size)
+    extent = np.full((2, 1), extent.max()) if arcs or extent.max() < 4 * extent.min() else extent
+    curved = [find_edges(arc.edges, pairs) >= 0 for arc in arcs]
+
+    def snap(points: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        for arc, own in zip(arcs, curved, strict=True):
+            points[:, own[sides]] += arc.offset(lower + extent * points[:, own[sides]]) / extent
+        return points
+
+    points, triangles, segments, sides = fill((vertices - lower) / extent, pairs, size, snap if arcs else None)
     points = lower + extent * points
-    points[:, : len(names)] = vertices
+    points[:, : vertices.shape[1]] = vertices
     for axis in range(2):  # a side along an axis must stay exactly on it, as the noise may vanish there
-        level = (vertices[axis] == np.roll(vertices[axis], -1))[sides]
-        points[axis, segments[:, level]] = vertices[axis, sides[level]]
+        tails, heads = vertices[axis, pairs]
+        level = ((tails == heads) & ~np.any(curved, axis=0))[sides]
+        points[axis, segments[:, level]] = tails[sides[level]]
     labels = np.array(names)[sides]
     edges = {name: segments[:, labels == name] for name in dict.fromkeys(names)}
-    return Triangulation(points, triangles, edges, aspect=float(extent[1, 0] / extent[0, 0]))
+    split = tuple(arc._replace(edges=segments[:, own[sides]]) for arc, own in zip(arcs, curved, strict=True))
+    return Triangulation(points, triangles, edges, split, float(extent[1, 0] / extent[0, 0]))
 
 
 def _disc(disc: Disc, rings: int) -> Triangulation:
@@ -83,4 +106,6 @@ def _disc(disc: Disc, rings: int) -> Triangulation:
     rim = np.arange(places.size - 6 * rings, places.size)
     edges = {disc.names[0]: np.array([rim, np.roll(rim, -1)])}
     points = disc.center[:, None] + disc.radius * unit
-    return Triangulation(points, Delaunay(unit.T).simplices.T, edges, (disc.center, disc.radius))
+    return Triangulation(
+        points, Delaunay(unit.T).simplices.T, edges, (Arc(disc.center, disc.radius, edges[disc.names[0]]),)
+    )

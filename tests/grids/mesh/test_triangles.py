@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from yaglom.grids.mesh import element
-from yaglom.grids.mesh.delaunay import fill_polygon
+from yaglom.grids.mesh.delaunay import fill
 from yaglom.grids.mesh.space import TriangleSpace
-from yaglom.grids.mesh.triangulation import Triangulation
+from yaglom.grids.mesh.triangulation import Arc, Triangulation
 
 ANGLES = np.arange(10) * np.pi / 5
 POLYGONS = {
@@ -22,7 +22,8 @@ def area(vertices):
 
 
 def filled(name):
-    points, triangles, segments, sides = fill_polygon(POLYGONS[name], 0.25)
+    numbers = np.arange(POLYGONS[name].shape[1])
+    points, triangles, segments, sides = fill(POLYGONS[name], np.array([numbers, np.roll(numbers, -1)]), 0.25)
     return Triangulation(points, triangles, {str(side): segments[:, sides == side] for side in np.unique(sides)})
 
 
@@ -74,7 +75,11 @@ def test_polynomials_are_reproduced_on_a_graded_mesh(degree):
 def test_curved_elements_fill_a_circle():
     points = np.array([[0, 1, 0, -1, 0], [0, 0, 1, 0, -1]], float)
     rim = np.array([[1, 2, 3, 4], [2, 3, 4, 1]])
-    mesh = Triangulation(points, np.vstack([[0] * 4, rim]), {"circle": rim}, (np.zeros(2), 1.0)).refined().refined()
+    mesh = (
+        Triangulation(points, np.vstack([[0] * 4, rim]), {"circle": rim}, (Arc(np.zeros(2), 1.0, rim),))
+        .refined()
+        .refined()
+    )
     space = TriangleSpace(*mesh.lagrange(6), 6)
     assert space.weights.sum() == pytest.approx(np.pi, rel=1e-9)
     on_rim = np.array([np.cos(np.arange(50)), np.sin(np.arange(50))])
