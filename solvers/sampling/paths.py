@@ -67,11 +67,12 @@ class Paths(NamedTuple):
         return (self.cursor < len(schedule.stops)) | (self.status == LOST)
 
 
-def new_paths(states: np.ndarray, streams: np.ndarray, outputs: int) -> Paths:
+def new_paths(states: np.ndarray, streams: np.ndarray, outputs: int, remembered: int) -> Paths:
     """Start paths from states (d, n) at time 0."""
     d, count = states.shape
-    rows = np.zeros((count, 2 * d + 2))
-    rows[:, :d] = rows[:, d + 2 :] = states.T
+    rows = np.zeros((count, 2 * d + 2 + remembered))
+    rows[:, :d] = rows[:, d + 2 : 2 * d + 2] = states.T
+    rows[:, 2 * d + 2 :] = np.nan
     status, pause, cursor, events, allowance = (np.zeros(count, np.int64) for _ in range(5))
     records = np.full((count, outputs, d), np.nan)
     ended, window = np.full(count, np.inf), np.zeros(count)

@@ -24,6 +24,8 @@ class Process(ABC):
     targets: tuple[int, ...] = (UNTIL,)  # the statuses that count as the end
     interventions: tuple[float, ...] = ()  # the times of those that are timed
     step: float | None = None  # the time step, if there is one
+    order = 1.0  # the power of the time step that its bias may be as large as
+    remembered = 0  # further numbers in the row of each path, which start as NaN
     endless = False  # it is known that no path can reach the end
     generations = False  # time is whole
     notes: tuple[str, ...] = ()
@@ -31,7 +33,7 @@ class Process(ABC):
 
     def launch(self, count: int, outputs: int, seeds: Seeds) -> Paths:
         """Return new paths, with room for a number of output times."""
-        return new_paths(self.draw_starts(count, seeds.starts), seeds.streams(count), outputs)
+        return new_paths(self.draw_starts(count, seeds.starts), seeds.streams(count), outputs, self.remembered)
 
     def with_step(self, step: float) -> Self:
         """Return the same process with another time step."""

@@ -107,15 +107,16 @@ def _check_step(
 ) -> tuple[Process, Findings, int]:
     """Estimate the bias of the time step from a coarser run, and shorten the step while the bias shows."""
     step, bias = process.step or 0.0, np.full(findings.values.shape, np.nan)
+    growth = _COARSENING**process.order - 1
     shown = 0.0  # the bias that stands out from the noise, in standard errors
     if findings.complete and count > 1:
         coarse = measure(process.with_step(_COARSENING * step), count, Seeds(seed), request)
         for refinement in range(_REFINEMENTS + 1):
             gap = abs(findings.values - coarse.values)
-            bias = gap / (_COARSENING - 1)  # the error is of first order, at worst
+            bias = gap / growth
             noise = np.hypot(findings.errors, coarse.errors) + 1e-4 * abs(findings.values)
             ratio = float(np.nan_to_num(gap / np.where(noise > 0, noise, np.nan)).max())
-            shown = math.sqrt(2 * max(ratio**2 - 1 - 2 * math.log(gap.size), 0)) / (_COARSENING - 1)
+            shown = math.sqrt(2 * max(ratio**2 - 1 - 2 * math.log(gap.size), 0)) / growth
             if count < PILOT_PATHS or ratio <= 3 + math.log10(gap.size):
                 break
             if request.time_step or refinement == _REFINEMENTS or _COARSENING * findings.work > _MOST_WORK:
@@ -139,7 +140,7 @@ def _check_step(
 
 def _path_bytes(process: Process, outputs: int) -> float:
     d, reported = len(process.space.variables), len(process.space.species)
-    return 8 * (4 * d + 30 + outputs * (2 * d + 3 * reported + 4))
+    return 8 * (4 * d + 30 + process.remembered + outputs * (2 * d + 3 * reported + 4))
 
 
 def launch(process: Process, count: int, outputs: int, seeds: Seeds, request: Request) -> Paths:

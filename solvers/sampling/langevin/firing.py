@@ -1,12 +1,10 @@
 """The time step of a reaction network, with one noise for each reaction.
 
 Far from every surface of `layers`, a reaction fires a real number of times, by Anderson and Mattingly's trapezoidal
-rule, whose weak order is two. Near one that it moves, it fires singly, by thinning. A path remembers the fraction that
-each reaction has fired beyond a whole number, and rounds it on entering a layer, which puts it back on the lattice.
+rule, whose weak order is two. Near one that it moves, it fires singly, by thinning.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +15,7 @@ from ..native import Program
 from ..paths import CONDITION, INVALID, LOST, STUCK, Paths, Schedule
 from ..stops import arrive, end, gather
 from ..variates import exponential, normal, uniform
+from .wiring import Wiring, add_firings, fire, free_jumps, sort_reactions, stays_clear
 
 # The columns of the table: whether an end has come, the fastest local rate, and then the rates. After those come the
 # rates at a later time if they vary, the levels, and the changes in the levels.
@@ -28,91 +27,8 @@ _GRAIN = 4096.0  # firings are multiples of one over this, so that sums of count
 _HEADROOM = 1.5  # of the bound on the discrete rates, which move with the other species during a step
 _KEPT = 0.2  # a step that leaves less than this share of the distance to a surface, by a far tail, is drawn again
 _LONGEST = 0.16  # the most that a step may be, times the rate of approach to a surface
-_BURST = 256  # the most jumps that are made at once
 _JUMPS_PER_STEP = 16  # a step costs about as much as this many jumps in a burst
 _HUGE = 4e18  # counts are reported as 64-bit integers
-
-
-class Wiring(NamedTuple):
-    """What a kernel needs to know of a network, apart from its table. Each `*_starts` splits the arrays after it."""
-
-    jump_starts: np.ndarray  # by reaction
-    jump_axes: np.ndarray
-    jump_sizes: np.ndarray
-    mover_starts: np.ndarray  # by level
-    movers: np.ndarray  # the reactions that change it
-    widths: np.ndarray  # of each level's layer, in jumps
-    later: int  # the first columns of the later rates, of the levels and of their changes
-    levels: int
-    changes: int
-    bursts: bool  # the model has a compiled loop of exact jumps
-    breaks: np.ndarray  # the times at which a rate jumps, and then infinity
-    step: float
-    calm: float  # where the pace is above this, the step shrinks in proportion
-
-
-@kernel(_nrt=False, forceinline=True)
-def _fire(state: np.ndarray, wiring: Wiring, r: int, times: float) -> None:
-    for j in range(wiring.jump_starts[r], wiring.jump_starts[r + 1]):
-        state[wiring.jump_axes[j]] += wiring.jump_sizes[j] * times
-
-
-@kernel(_nrt=False, forceinline=True)
-def _stays_clear(wiring: Wiring, here: np.ndarray, firings: np.ndarray, share: float) -> bool:
-    """Say whether some firings leave a share of the distance to every surface."""
-    for f in range(wiring.widths.size):
-        level, move = here[wiring.levels + f], 0.0
-        for j in range(wiring.mover_starts[f], wiring.mover_starts[f + 1]):
-            if firings[wiring.movers[j]] != 0:
-                move += here[wiring.changes + j] * firings[wiring.movers[j]]
-        if move * level < (share - 1) * level * level:
-            return False
-    return True
-
-
-@kernel(_nrt=False, forceinline=True)
-def _sort(stream: np.ndarray, wiring: Wiring, here: np.ndarray, fractions: np.ndarray, work: np.ndarray) -> bool:
-    """Mark the discrete reactions by a fraction of NaN. True means that `work` holds firings to round some first."""
-    for r in range(fractions.size):
-        work[r] = 0.0
-    for f in range(wiring.widths.size):
-        first, last, reach = wiring.mover_starts[f], wiring.mover_starts[f + 1], 0.0
-        for j in range(first, last):
-            reach = max(reach, abs(here[wiring.changes + j]))
-        room = abs(here[wiring.levels + f]) - reach
-        if room < 2 * wiring.widths[f] * reach:
-            for j in range(first, last):
-                width = wiring.widths[f] * abs(here[wiring.changes + j])
-                if width > 0 and room < 2 * width:
-                    work[wiring.movers[j]] = max(work[wiring.movers[j]], 2.0 if room < width else 1.0)
-    rounding = False
-    for r in range(fractions.size):
-        nearness, work[r] = work[r], 0.0
-        if nearness == 2 and fractions[r] > 0:
-            work[r], rounding = (uniform(stream) < fractions[r]) - fractions[r], True
-        elif nearness == 2:
-            fractions[r] = np.nan
-        elif nearness == 0 and np.isnan(fractions[r]):
-            fractions[r] = 0.0
-    return rounding
-
-
-@kernel(_nrt=False, forceinline=True)
-def _apply(row: np.ndarray, d: int, wiring: Wiring, fractions: np.ndarray, firings: np.ndarray) -> None:
-    """Add firings to a state. It is built anew from its whole part, so that no rounding error outlives large counts."""
-    for r in range(fractions.size):
-        if fractions[r] > 0:
-            _fire(row, wiring, r, -fractions[r])
-        if firings[r] != 0:
-            whole = np.floor(firings[r])
-            rest = fractions[r] + (firings[r] - whole)
-            fractions[r] = rest - np.floor(rest)
-            _fire(row, wiring, r, whole + np.floor(rest))
-    for i in range(d):
-        row[i] = np.rint(row[i])
-    for r in range(fractions.size):
-        if fractions[r] > 0:
-            _fire(row, wiring, r, fractions[r])
 
 
 @kernel(_nrt=False, forceinline=True)
@@ -125,23 +41,9 @@ def _jump(row: np.ndarray, wiring: Wiring, here: np.ndarray, fractions: np.ndarr
     for r in range(fractions.size):
         level -= here[RATES + r] if every or np.isnan(fractions[r]) else 0.0
         if level < 0:
-            _fire(row, wiring, r, 1.0)
+            fire(row, wiring, r, 1.0)
             return True
     return False
-
-
-@kernel(_nrt=False, forceinline=True)
-def _free_jumps(wiring: Wiring, here: np.ndarray, fractions: np.ndarray) -> int:
-    """Return how many jumps cannot take a path far into a layer while it is still off the lattice there."""
-    most = float(_BURST)
-    for f in range(wiring.widths.size):
-        reach, fractional = 0.0, False
-        for j in range(wiring.mover_starts[f], wiring.mover_starts[f + 1]):
-            reach = max(reach, abs(here[wiring.changes + j]))
-            fractional |= fractions[wiring.movers[j]] > 0
-        if fractional and reach > 0:
-            most = min(most, abs(here[wiring.levels + f]) / reach - 0.75 * wiring.widths[f])
-    return int(most) if most > 1 else 1
 
 
 @kernel(_nrt=False, forceinline=True)
@@ -177,9 +79,9 @@ def _begin(
     if now >= stop:
         arrive(paths, p, schedule)
         return False
-    if _sort(stream, wiring, here, fractions, firings):
-        if _stays_clear(wiring, here, firings, 0.0):
-            _apply(row, d, wiring, fractions, firings)
+    if sort_reactions(stream, wiring, here, fractions, firings):
+        if stays_clear(wiring, here, firings, 0.0):
+            add_firings(row, d, wiring, fractions, firings)
         return False
     bound, total, ahead = 0.0, 0.0, work[_LATER]
     for r in range(fractions.size):
@@ -188,7 +90,7 @@ def _begin(
         bound += rate if np.isnan(fractions[r]) else 0.0
     # Each single jump cuts a step short. Where they are a large share of all firings, the rest may as well be single.
     if wiring.bursts and total <= _JUMPS_PER_STEP * bound:
-        jumps = run_burst(paths, p, schedule, exact, _free_jumps(wiring, here, fractions))
+        jumps = run_burst(paths, p, schedule, exact, free_jumps(wiring, here, fractions))
         paths.allowance[p] -= min(jumps // _JUMPS_PER_STEP, paths.allowance[p])
         return False
     if total <= 2 * bound and wiring.later == RATES:
@@ -222,9 +124,9 @@ def _finish(paths: Paths, p: int, wiring: Wiring, here: np.ndarray, halfway: np.
         if fractions[r] >= 0:
             rest = _firings(paths.streams[p], (halfway[r] - here[RATES + r] / 2) * work[_LENGTH])
             firings[r] = np.rint((firings[r] + rest) * _GRAIN) / _GRAIN
-    if not _stays_clear(wiring, here, firings, _KEPT):
+    if not stays_clear(wiring, here, firings, _KEPT):
         return
-    _apply(row, d, wiring, fractions, firings)
+    add_firings(row, d, wiring, fractions, firings)
     row[d], paths.window[p] = work[_LATER], work[_BOUND]
     paths.events[p] += 1
     for i in range(d):
@@ -247,7 +149,7 @@ def leaps(
     """Move all paths in step, so that a Python callable is called once for them all. True means out of budget.
 
     `exact` is the burst of exact simulation, if there is one. For rates that vary it is the outlook, which reads the
-    rows of `table` and says whether they are ever positive again.
+    rows of `table` and bounds them, up to the next stop and for ever.
     """
     d, count, reactions = paths.records.shape[2], active.size, wiring.jump_starts.size - 1
     while budget > 0:
@@ -272,6 +174,8 @@ def leaps(
             paths.allowance[p] -= 1
             work[k, _LENGTH] = np.nan
             if total == 0 and wiring.later != RATES and not asked:
+                for j in range(count if wiring.bounded else 0):
+                    table.rows[j, d + 1] = schedule.stops[paths.cursor[active[j]]]
                 evaluate(exact, count)
                 asked = True
             if here[HALT] > 0:
@@ -280,6 +184,9 @@ def leaps(
                 paths.pause[p] = INVALID
             elif total == 0 and (wiring.later == RATES or exact.values[k, 2] == 0):
                 end(paths, p, STUCK, row[d])
+            elif total == 0 and wiring.bounded and exact.values[k, 0] == 0:
+                row[d], paths.window[p] = table.rows[k, d + 1], 0.0
+                arrive(paths, p, schedule)
             elif _begin(paths, p, schedule, wiring, exact, here, work[k]):
                 middle, half = rates.rows[stepping], work[k, _LENGTH] / 2
                 for i in range(d):
@@ -288,7 +195,7 @@ def leaps(
                 for r in range(reactions):
                     if row[2 * d + 2 + r] >= 0:
                         work[k, SCRATCH + r] = _firings(paths.streams[p], here[RATES + r] * half)
-                        _fire(middle, wiring, r, work[k, SCRATCH + r])
+                        fire(middle, wiring, r, work[k, SCRATCH + r])
                 stepping += 1
         if stepping:
             evaluate(rates, stepping)

@@ -20,7 +20,7 @@ from .ends import level_and_variance, pose_ends
 from .faces import GAP, LEAK, OFFSET, RADIUS, STATUS, face_table
 from .noise import entries, noise_terms
 from .scales import RESOLUTION, bending_pace, checked_step, horizon_of, local_pace, typical_points, usual_rate
-from .seams import narrow_rate, seam_pace
+from .seams import narrow_rate, noise_jumps, seam_pace
 from .stepping import SCRATCH, Rules, steps
 from .walls import depth, overhang
 
@@ -57,6 +57,7 @@ class Langevin(Process):
         self.step = fixed or float(f"{RESOLUTION / rate:.2g}")
         self.scale = float(self.step / RESOLUTION)
         pace = ZERO if fixed else pace + bending_pace(problem, levels) + seam_pace(problem, self.starts, unit, rate)
+        self.order = 0.5 if noise_jumps(problem, self.starts, unit) else 1.0
         covariance = self._write_code(pace, levels)
         sides = [problem.sides.get(f"{name}_lower") for name in problem.variables]
         periods = np.where([side is not None and side.kind == "periodic" for side in sides], upper - lower, 0.0)

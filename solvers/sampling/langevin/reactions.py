@@ -13,10 +13,10 @@ from ..jumps import Gillespie
 from ..native import tabulate
 from ..paths import Paths, Schedule, column_names
 from ..process import SLICE
-from ..streams import Seeds
-from .firing import RATES, SCRATCH, Wiring, leaps
+from .firing import RATES, SCRATCH, leaps
 from .layers import LAYER, nearest_counts, surfaces
 from .scales import RESOLUTION, checked_step, horizon_of, slope
+from .wiring import Wiring
 
 _BLOCK = 32  # compiled tables are filled for this many paths at a time, which stay in the cache
 _SLOWING = 1000.0  # with no horizon, steps may grow to this many times those at the start
@@ -29,6 +29,7 @@ class ChemicalLangevin(Gillespie):
         self.fixed = checked_step(request.time_step)
         self.horizon = horizon_of(request)
         super().__init__(request)
+        self.remembered = len(self.jumps)
 
     def _write_code(self, raw: list[Expression], rates: list[Expression], halt: Expression) -> None:
         network, columns = self.space, column_names(self.space.variables)
@@ -55,6 +56,7 @@ class ChemicalLangevin(Gillespie):
             len(table) - len(changes) - len(found),
             len(table) - len(changes),
             self.burst is not None,
+            not self.sampled,
             np.append(network.breakpoints(self.horizon), np.inf),
             self.step,
             calm,
@@ -71,10 +73,6 @@ class ChemicalLangevin(Gillespie):
         span = self.horizon if 0 < self.horizon < np.inf else _SLOWING / usual
         forced = fastest_change(network.rates, network.variables, points, network.breakpoints(span), span)
         return float(max(1 / span, forced))
-
-    def launch(self, count: int, outputs: int, seeds: Seeds) -> Paths:
-        paths = super().launch(count, outputs, seeds)
-        return paths._replace(rows=np.hstack([paths.rows, np.full((count, len(self.jumps)), np.nan)]))
 
     def advance(self, paths: Paths, schedule: Schedule) -> Iterator[None]:
         total, wiring = len(paths.status), self.wiring._replace(step=self.step or self.wiring.step)

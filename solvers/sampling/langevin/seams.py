@@ -8,7 +8,8 @@ from .ends import variance_of
 from .noise import entries
 from .scales import RESOLUTION, typical_points
 
-_PROBES = 5000
+_PROBES, _PAIRS = 5000, 500
+_STEPPED = ("sign", "floor", "ceil", "round", "mod")
 _CLEARANCE = 2.5  # standard deviations of a step between a path and the seam
 _SHORTENING = 200.0  # the most that a step is shortened by
 _BEND = 0.25  # the most that a spike may change the move of a step by, as a share of its noise
@@ -28,6 +29,26 @@ def seam_pace(problem: Problem, starts: np.ndarray, unit: np.ndarray, rate: floa
                 variance = variance_of(level, problem.variables, coefficients)
                 paces.append(RESOLUTION * _CLEARANCE**2 * variance / (level * level + 1e-300))
     return apply("min", combine("max", list(dict.fromkeys(paces))), _SHORTENING * rate)
+
+
+def noise_jumps(problem: Problem, starts: np.ndarray, unit: np.ndarray) -> bool:
+    """Say whether the covariance jumps, however it is written, by closing in on its changes between pairs of points."""
+    points = typical_points(problem, starts, unit, _PAIRS)
+    for each in dict.fromkeys(entries(problem.coefficients)):
+        if not each.opaque and not any(node.is_condition or node.op in _STEPPED for node in each.walk()):
+            continue
+        ends = np.array([points, np.roll(points, 1, axis=1)])
+        values = np.array([each.at(problem.variables, end) for end in ends])
+        size, columns = abs(values).sum(axis=0), np.arange(points.shape[1])
+        with np.errstate(invalid="ignore"):
+            for _ in range(30):
+                middle = ends.mean(axis=0)
+                value = each.at(problem.variables, middle)
+                nearer = abs(values - value).argmin(axis=0)
+                ends[nearer, :, columns], values[nearer, columns] = middle.T, value
+            if (abs(values[0] - values[1]) > 0.01 * size).any():
+                return True
+    return False
 
 
 def narrow_rate(problem: Problem, pace: Expression, starts: np.ndarray, unit: np.ndarray, rate: float) -> float:

@@ -140,3 +140,10 @@ def test_explosions_and_bad_rates():
         )
     with pytest.raises(yg.ModelError, match="negative"):
         yg.simulate(J(["-> X; 900", "-> X; 300.5 - X", *others]), [1], **SEEDED)
+
+
+def test_a_path_at_rest_waits_for_a_later_inflow_and_no_longer():
+    model = cascade(3, "where(t > 5 and t < 6, 300, 0)")
+    assert agrees(yg.simulate(model, [4, 6], **SEEDED).sel(species="X0"), "expectation", [0, 300 * (1 - 1 / np.e)])
+    with pytest.warns(yg.AccuracyWarning, match="Only 0 of"):
+        assert yg.extinction_probability(model, until="X0 >= 1000", **SEEDED | {"paths": 200}).unfinished == 0

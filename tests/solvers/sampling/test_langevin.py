@@ -135,3 +135,12 @@ def test_a_thin_barrier_is_not_stepped_over():
 def test_a_narrow_spot_of_killing():
     model = D({"x": 0}, 1, UNIT, killing="300*exp(-1e5*(x - 0.7)^2)", initial={"x": 0.7})
     assert agrees(yg.extinction_time(model, **SEEDED | {"paths": 600}), "mean_time", 1 / (300 * np.sqrt(np.pi / 1e5)))
+
+
+@pytest.mark.parametrize("variance", ["where(x < 0, 1, 25)", lambda x: 13 + 12 * np.sign(x)], ids=["text", "callable"])
+def test_the_step_error_is_of_the_right_size_where_the_covariance_jumps(variance):
+    # Over its local standard deviation, x is a skew Brownian motion, which is positive a sixth of the time.
+    layered = D({"x": 0}, variance, initial={"x": 0}, observables={"distance": "abs(x)"})
+    with pytest.warns(yg.AccuracyWarning, match="time step"):
+        run = yg.simulate(layered, [1], time_step=1 / 64, **SEEDED).sel(species="distance")
+    assert 0.7 < run.step_error / (run.expectation - 5 / 3 * np.sqrt(2 / np.pi)) < 1.4
