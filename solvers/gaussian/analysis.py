@@ -45,6 +45,7 @@ def linear_noise(request: Request) -> Draft:
         means, covariances = reported(flow, path, request.times)
         draft.add("trajectory", means, "time", "species")
         draft.add("trajectory_covariance", covariances, "time", *_MATRIX)
+        draft.cautions += path.cautions(request.tol)
         error = max(error, path.error)
     draft.add("error_estimate", error)
     return draft

@@ -59,7 +59,7 @@ def _edges(flow: Flow, k: int, means: np.ndarray, widths: np.ndarray, sharpness:
     while x < end and len(edges) <= _MOST_ELEMENTS:
         ahead = last > x
         step = np.maximum(lengths[ahead], first[ahead] - x).min(initial=period / 8 if period else np.inf)
-        x = end if end - x < 1.2 * step else x + step
+        x = end if end - x < step + 0.2 * lengths[ahead].min(initial=step) else x + step
         edges.append(x)
     return np.array(edges)
 

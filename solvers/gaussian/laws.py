@@ -22,6 +22,7 @@ def evolve(request: Request) -> Draft:
     path = trajectory(flow, request)
     draft = _law(flow, path.means, path.covariances, path.error, request, "time")
     draft.moments(flow.space.species, *reported(flow, path, request.times), "time")
+    draft.cautions += path.cautions(request.tol)
     draft.add("survival", np.ones(len(request.times)), "time")
     draft.notes.append(f"{_NEVER_ENDS} Its survival is 1.")
     return draft

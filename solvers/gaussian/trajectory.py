@@ -23,6 +23,7 @@ _DENSE_UP_TO = 16  # variables; beyond it the equations for the covariance need 
 _FEW_STEPS, _USUAL_STEPS, _MOST_STEPS = 2000, 15_000, 1_000_000
 _EXPLICIT_WORK = 2e8  # multiplications in one slope, times the steps
 _DEEP = 1e-120  # the integrator squares its reciprocal
+_ROUNDING = 1e-11  # even a tame trajectory can miss a tol below this
 _BATCH = 100  # steps are checked against the domain and the end this many at a time
 _MOST_STALLS = 200  # steps that barely move the time: a jump of a rate takes a few, and a blow-up takes no others
 _INSTEAD = "The linear-noise approximation does not hold there: ask for earlier times, or use another method."
@@ -36,6 +37,11 @@ class Trajectory:
     covariances: np.ndarray
     error: float
     steps: int
+
+    def cautions(self, tol: float) -> list[str]:
+        """Say why a tol was missed."""
+        cause = "The trajectory magnifies small errors, as a chaotic or very stiff one does. Ask for earlier times."
+        return [cause] if self.error > tol > _ROUNDING else []
 
 
 class _Effort(NamedTuple):

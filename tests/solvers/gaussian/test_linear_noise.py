@@ -190,3 +190,14 @@ def test_hundreds_of_turns_of_a_limit_cycle():
     turn = np.array([[np.cos(2500), -np.sin(2500)], [np.sin(2500), np.cos(2500)]])
     assert abs(noise.trajectory[0] - turn[:, 0]).max() < noise.error_estimate + 1e-12 < 1e-8
     assert_allclose(noise.trajectory_covariance[0], 1e-6 * turn * [0.25, 500] @ turn.T, rtol=1e-8)
+
+
+def test_narrow_laws_that_are_far_apart_each_keep_their_mass():
+    law = yg.evolve(yg.Diffusion({"x": 1}, 1e-7, initial={"x": 0}), [1, 5], method="gaussian")
+    assert_allclose((law.density * law.weight * law.x).sum("x"), [1, 5], rtol=1e-9)
+
+
+def test_chaos_is_warned_of():
+    swing = yg.Diffusion({"x": "y", "y": "x - x^3 - 0.3*y + 0.5*cos(1.2*t)"}, 1e-6, initial={"x": 1, "y": 0})
+    with pytest.warns(yg.AccuracyWarning, match="chaotic"):
+        yg.linear_noise(swing, [400])
