@@ -12,8 +12,10 @@ import numpy as np
 
 from ..models.base import Model, assignments
 from ..models.errors import AccuracyWarning, ModelError
+from ..models.jump import JumpProcess
 from ..results.draft import Draft
 from . import methods
+from .default_end import require_fixed_end
 from .initial import founders, lifeless, read_initial, readings
 from .progress import progress
 from .request import Request, checked_count, checked_times, checked_tol, require_condition
@@ -85,6 +87,8 @@ def make_request(question: str, model: Model, method: str | None, **options: Any
         raise ModelError(f"conditional is {options['conditional']!r}. Give True or False.")
     for name in ("until", "before"):
         require_condition(model, name, options.get(name))
+    if question in methods.PASSAGE and options.get("until") is None and isinstance(model, JumpProcess):
+        require_fixed_end(model, question)
     if options.get("initial") is not None:
         options["initial"] = read_initial(model, options["initial"], row.needs_jumps)
     counts = {name: checked_count(name, options[name], least) for name, least in _COUNTS.items() if name in options}

@@ -14,7 +14,7 @@ from ..models.diffusion import Diffusion
 from ..models.errors import ModelError, choices
 
 _LAWS = ("evolve", "stationary", "quasi_stationary")
-_PASSAGE = ("extinction_time", "extinction_probability", "survival")
+PASSAGE = ("extinction_time", "extinction_probability", "survival")
 _SAMPLING = ("paths", "seed", "threads", "executor")
 
 
@@ -34,18 +34,18 @@ METHODS = {
     "master": Method(
         "master",
         "the master equation",
-        (*_LAWS, *_PASSAGE, "solve_backward", "generator", "relaxation_modes"),
+        (*_LAWS, *PASSAGE, "solve_backward", "generator", "relaxation_modes"),
         ("grid",),
         needs_jumps=True,
     ),
-    "fd": Method("continuum", "finite differences", (*_LAWS, *_PASSAGE, "solve_backward"), ("grid",)),
-    "fem": Method("continuum", "finite elements", (*_LAWS, *_PASSAGE, "solve_backward"), ("grid", "order")),
+    "fd": Method("continuum", "finite differences", (*_LAWS, *PASSAGE, "solve_backward"), ("grid",)),
+    "fem": Method("continuum", "finite elements", (*_LAWS, *PASSAGE, "solve_backward"), ("grid", "order")),
     "gaussian": Method("gaussian", "the linear-noise approximation", (*_LAWS, "linear_noise"), ("equilibrium",)),
     "wkb": Method("wkb", "the WKB approximation", ("quasi_stationary", "extinction_time"), needs_jumps=True),
     "ssa": Method(
-        "sampling", "exact simulation", (*_LAWS, *_PASSAGE, "simulate"), _SAMPLING, needs_jumps=True, sampled=True
+        "sampling", "exact simulation", (*_LAWS, *PASSAGE, "simulate"), _SAMPLING, needs_jumps=True, sampled=True
     ),
-    "sde": Method("sampling", "Langevin simulation", (*_LAWS, *_PASSAGE, "simulate"), _SAMPLING, sampled=True),
+    "sde": Method("sampling", "Langevin simulation", (*_LAWS, *PASSAGE, "simulate"), _SAMPLING, sampled=True),
 }
 
 OWN_OPTIONS = frozenset(option for method in METHODS.values() for option in method.options)

@@ -26,7 +26,10 @@ class CountingProcess(Process):
         )
         self.ending = combine("or", [each for each in (self.until, self.before) if each is not None])
         if "t" in self.ending.names:
-            raise ModelError("until and before are conditions on the state, and cannot use t. Ask survival instead.")
+            raise ModelError(
+                "In a simulation of counts, until and before cannot use t. Method 'master' takes an end that changes "
+                "at set times, and 'sde', for one or two species, one that moves."
+            )
         self.targets = (STUCK,) if self.until is None else (UNTIL,)
 
     @abstractmethod

@@ -61,7 +61,7 @@ class Epoch:
             if (self.asked.ends(states, self.begin + part * (self.end - self.begin)) != labels).any():
                 raise ModelError(
                     "For the master equation, until and before may use t only against a fixed time, as in "
-                    "'t >= 5 and X > 10'. Use method 'ssa' for an end that moves all the time."
+                    "'t >= 5 and X > 10'. Use method 'sde' for an end that moves all the time."
                 )
 
     def between(self, early: float, late: float) -> Dynamics:
