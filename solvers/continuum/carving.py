@@ -66,7 +66,7 @@ class Carved:
         middles, across = (np.transpose(each) for each in zip(*(_across(each, extent) for each in pieces), strict=True))
         probes = middles + across, middles - across
         inside = [whole.contains(each) for each in probes]
-        alive = sum(within * self.contains(each).astype(int) for within, each in zip(inside, probes, strict=True))
+        alive = np.sum([within & self.contains(each) for within, each in zip(inside, probes, strict=True)], axis=0)
         met = {name: region.meets(*probes) for name, region in self.regions.items()}
         kept = []
         for k, piece in enumerate(pieces):

@@ -78,12 +78,12 @@ def by_comparison(
     """Solve on wider and wider windows until two agree. The result's window is the first, where they were compared."""
     if window is None:
         return Cut(solve(scheme, problem), problem)
-    problem = problem.replace(shown=window.bounds if problem.grid is None else None)
+    problem = problem.replace(shown=window.bounds if problem.grid is None else None, visited=window.visited)
     free, fixed = _free(problem).replace(shown=window.bounds), _fixed_by_edges(problem, window)
     # The effect of a cut belongs to the equation, so the fastest scheme can measure it for a slower one.
     costly = problem.grid is not None or (scheme.name == "fd" and len(problem.variables) == 2)
     scout = Scheme(FASTEST, free) if costly else scheme
-    inner = fixed or window.widened(1.25)
+    inner = fixed or window.surrounded()
     solution = solve(scout, inner.applied(free, leaky))
     best, inner_error = Cut(solution, inner.applied(free, leaky), np.inf, window), np.inf
     factors = _GROWTH[len(problem.variables)][: _LIGHT_STEPS if window.light else None]

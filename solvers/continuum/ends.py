@@ -24,7 +24,7 @@ class Ends:
         self.domain: Any = model.domain
         self.boundaries = dict(model.boundaries)
         self.counts = isinstance(model, Approximation)
-        self.carve = carve and len(model.variables) == 2
+        self.carve = carve
         self.regions: dict[str, Joined] = {}  # the ends that straight cuts cannot stand for
 
     def add(self, given: Any, what: str) -> set[str]:
@@ -88,7 +88,11 @@ class Ends:
 
     def _region(self, clause: Expression, what: str) -> set[str]:
         """Note a region that is to be carved out of the domain."""
-        shape = shape_of(clause, self.model.variables, self.counts) if self.carve else None
+        if not self.carve:
+            self._refuse(
+                what, "has a shape that this method cannot cut out", "Give it some width, or use method 'fem'."
+            )
+        shape = shape_of(clause, self.model.variables, self.counts)
         if shape is None:
             remedy = "Build it from straight lines and circles, or give the rest as the domain, or use method 'sde'."
             self._refuse(what, "has a shape that the continuum methods cannot cut out", remedy)

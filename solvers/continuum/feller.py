@@ -43,6 +43,19 @@ def classify(coefficients: Coefficients, box: Box, face: HalfPlane) -> Approach:
     return Approach(kind, any(each.reachable for each in found))
 
 
+def turning_points(coefficients: Coefficients, box: Box, face: HalfPlane) -> np.ndarray:
+    """Return the points (2, k) of a finite side with no noise across it at which the drift turns from in to out."""
+    span = face_span(box, face)
+    if span is None:
+        return np.empty((2, 0))
+    points = span[0][:, None] + span[1][:, None] * np.linspace(*span[2:], 2000)[1:-1]
+    if np.einsum("i,j,ijm->m", face.normal, face.normal, coefficients.covariance_at(points)).any():
+        return np.empty((2, 0))
+    outward = face.normal @ coefficients.drift_at(points)
+    k = np.flatnonzero(outward[1:] * outward[:-1] < 0)
+    return points[:, k] + (points[:, k + 1] - points[:, k]) * outward[k] / (outward[k] - outward[k + 1])
+
+
 def points_on(box: Box, face: HalfPlane) -> np.ndarray:
     """Return points (d, m) along a side, away from its corners."""
     span = face_span(box, face) if len(face.normal) == 2 else None

@@ -11,6 +11,7 @@ from .problem import Problem
 Bounds = tuple[np.ndarray, np.ndarray]
 
 _MOST_STEPS = 1500
+_FURTHEST = 1e6  # widths of a box, beyond which a way out of it counts as running off
 _MOST_EQUILIBRIA = 24  # more than this is a periodic drift, whose equilibria say nothing of the region
 
 
@@ -72,16 +73,35 @@ def comes_back(problem: Problem, points: np.ndarray, box: Bounds) -> bool:
     def excess(x: np.ndarray) -> np.ndarray:
         return np.linalg.norm(x - np.clip(x, box[0][:, None], box[1][:, None]), axis=0)
 
+    back = np.zeros(points.shape[1], bool)
+    for x in _carried(problem, points):
+        back |= excess(x) <= excess(points) / 2
+        if back.all():
+            return True
+    return False
+
+
+def excursions(problem: Problem, points: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Widen a box (2, d) to hold the ways on which the drift takes points (d, m), unless they run off."""
+    held, left = box.copy(), np.zeros(points.shape[1], bool)
+    for x in _carried(problem, points):
+        held = np.array([np.minimum(held[0], x.min(axis=1)), np.maximum(held[1], x.max(axis=1))])
+        if (np.ptp(held, axis=0) > _FURTHEST * np.ptp(box, axis=0)).any():
+            return box
+        x = np.clip(x.T, *problem.domain.bounds)
+        outside = ((x < box[0]) | (x > box[1])).any(axis=1)
+        left |= outside
+        if left.all() and not outside.any():
+            break  # any that leaves the box again follows the way of another
+    return np.clip(held, *problem.domain.bounds)
+
+
+def _carried(problem: Problem, points: np.ndarray) -> Iterator[np.ndarray]:
     def rates(_: float, state: np.ndarray) -> np.ndarray:
         x = state.reshape(points.shape)
         return _held(problem, x, _at(problem, problem.coefficients.drift, x)).ravel()
 
-    back = np.zeros(points.shape[1], bool)
-    for state in _steps(rates, points.ravel(), 1e12):
-        back |= excess(state.reshape(points.shape)) <= excess(points) / 2
-        if back.all():
-            return True
-    return False
+    return (state.reshape(points.shape) for state in _steps(rates, points.ravel(), 1e12))
 
 
 def wells(problem: Problem, anchor: np.ndarray, deviations: float) -> list[Bounds]:
@@ -107,6 +127,7 @@ def wells(problem: Problem, anchor: np.ndarray, deviations: float) -> list[Bound
             if settled.all():
                 break
     keep = np.flatnonzero(settled & problem.domain.contains(x))
+    keep = keep[~_on_a_line(problem, x[:, keep], slope[keep])] if d == 2 else keep
     distinct = list({tuple(f"{v + 1e-7:.4g}" for v in x[:, k]): k for k in keep}.values())
     if len(distinct) > _MOST_EQUILIBRIA:
         return []
@@ -119,6 +140,14 @@ def wells(problem: Problem, anchor: np.ndarray, deviations: float) -> list[Bound
             spread = deviations * np.sqrt(abs(np.linalg.solve(lyapunov, -noise).reshape(d, d).diagonal()))
         boxes.append((x[:, k] - spread, x[:, k] + spread))
     return boxes
+
+
+def _on_a_line(problem: Problem, x: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Say which equilibria (2, m) belong to a line of them, such as I = 0 in an epidemic, and so mark no place."""
+    _, sizes, directions = np.linalg.svd(np.nan_to_num(slope, posinf=0, neginf=0))
+    step = 0.1 * (1 + abs(x).max(axis=0, initial=0))
+    drifts = [_at(problem, problem.coefficients.drift, x + sign * step * directions[:, 1].T) for sign in (-1, 1)]
+    return abs(np.array(drifts)).max(axis=(0, 1)) < 1e-9 * step * sizes[:, 0]
 
 
 def _at(problem: Problem, expressions: Sequence[Expression], x: np.ndarray, t: float = 0.0) -> np.ndarray:

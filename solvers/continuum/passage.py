@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from ...grids.tensor import Axis, TensorSpace
+from ...models.approximation import Approximation
 from ...models.domains import Box
 from ...models.errors import ModelError
 from ...results.draft import Draft
 from ..methods import FASTEST
 from ..request import Request
+from .carving import whole_of
 from .cropping import cropped
 from .cutting import Cut, by_comparison, tail_share
-from .feller import ESCAPES, LINGERS
+from .feller import ESCAPES, LINGERS, turning_points
 from .posing import Posed, pose
 from .problem import Problem
 from .report import add_errors, add_exits, new_draft
@@ -22,14 +24,17 @@ from .solutions import Evolution, Passage
 from .windows import UNKNOWN, Window, first_window, with_fates
 
 _MOST_EXITS = 8  # each costs a solve, so beyond this their probabilities are left for the user to ask for
+_FRACTION = 0.25  # of a count: nearer to extinction than this lies no state of the jump process
+_DEEP, _ALONG = 0.002, 0.05  # of the extent: the layer at a turning point, whose depth goes as the cube of its length
 
 
 def extinction_probability(request: Request) -> Draft:
     """Find the probability of reaching the end."""
     posed = pose(request)
-    problem = posed.problem
+    window = _window(posed)
+    problem = _excusing(posed, window)
     scheme = Scheme(request.method, problem)
-    cut = _solve(problem, _window(posed), scheme, 0)
+    cut = _solve(problem, window, scheme, 0)
     solution = cut.solution
     space, kept = _reported(cut)
     draft = new_draft(posed, scheme, space)
@@ -46,10 +51,11 @@ def extinction_probability(request: Request) -> Draft:
 def extinction_time(request: Request) -> Draft:
     """Find the mean and standard deviation of the time to the end."""
     posed = pose(request)
-    problem = posed.problem.replace(conditional=request.conditional)
+    window = _window(posed)
+    problem = _excusing(posed, window).replace(conditional=request.conditional)
     if request.conditional:
         _require_target(posed)
-    scheme, window = Scheme(request.method, problem), _window(posed)
+    scheme = Scheme(request.method, problem)
     reason = _why_infinite(problem, window)
     if reason is None and not request.conditional and window is not None and UNKNOWN in window.fates.values():
         reason = _escape_found(problem, window)
@@ -114,7 +120,7 @@ def survival(request: Request) -> Draft:
 
 def exit_probabilities(posed: Posed, scheme: Scheme, known: Cut | None = None) -> tuple[np.ndarray, Cut]:
     """Return the probability of each exit from the start, and the least accurate of the solutions behind them."""
-    problem, window = posed.problem, _window(posed)
+    problem, window = posed.problem.replace(law_wanted=False), _window(posed)
     cuts = [known] if known else []
     shares: dict[str, float] = {}
     for name in sorted(problem.exits, key=lambda name: name not in problem.targets):
@@ -132,6 +138,29 @@ def _window(posed: Posed) -> Window | None:
     return window and with_fates(window, posed.problem)
 
 
+def _excusing(posed: Posed, window: Window | None) -> Problem:
+    """Excuse the values by state in the singular layers of exits with no noise across them."""
+    problem = posed.problem
+    box = whole_of(problem.domain if window is None else window.applied(problem).domain)
+    if not isinstance(box, Box) or len(problem.variables) == 1:
+        return problem
+    boxes, extent = [], np.ptp(box.bounds, axis=0)
+    for face in (face for face in box.faces if face.name in problem.exits):
+        if isinstance(posed.model, Approximation) and problem.sides[face.name].degenerate and not face.normal.all():
+            wall = face.offset * face.normal
+            strip = np.sort([wall, wall - _FRACTION * face.normal], axis=0)
+            boxes.append(np.where(face.normal == 0, [[-np.inf], [np.inf]], strip))
+        for point in turning_points(problem.coefficients, box, face).T:
+            reach = extent * np.where(face.normal == 0, _ALONG, _DEEP)
+            boxes.append(np.array([point - reach, point + reach]))
+            place = posed.model.describe(point.round(3 - int(np.log10(extent.min()))) + 0.0)
+            posed.notes.append(
+                f"The values by state are singular near {place}, "
+                f"where the drift turns along {face.name}. The error estimate does not cover them there."
+            )
+    return problem.replace(excused=tuple(boxes))
+
+
 def _solve(problem: Problem, window: Window | None, scheme: Scheme, moments: int) -> Cut:
     if not problem.targets:
         bounds = np.array(problem.domain.bounds) if window is None else window.bounds
@@ -143,9 +172,12 @@ def _solve(problem: Problem, window: Window | None, scheme: Scheme, moments: int
         field, scalars = ("log_mean", ("log_mean", "log_std")) if moments else ("log_probability", ("log_probability",))
         pairs = [(getattr(narrow, f"start_{name}"), getattr(wide, f"start_{name}")) for name in scalars]
         apart = [abs(a - b) for a, b in pairs if a != b and not np.isnan(a)]
+        if not problem.law_wanted:
+            return max(apart, default=0.0)
         logs = [np.nan_to_num(getattr(each, field), nan=-np.inf, neginf=-np.inf) for each in (narrow, wide)]
         with np.errstate(over="ignore"):
             values = [np.exp(np.minimum(each - max(logs[0].max(), -1e300), 50)) for each in logs]
+        values[0][problem.excuses(narrow.space.nodes)] = np.nan
         return max([*apart, field_gap(narrow.space, wide.space, values[0], values[1], window)])
 
     return by_comparison(problem, window, scheme, lambda by, bounded: by.solve("passage", bounded, moments), gap, True)
@@ -234,7 +266,7 @@ def _chance_of_end(posed: Posed, scheme: Scheme) -> tuple[float, float]:
             "conditional needs the chance that the end ever comes, which coefficients that change with time leave "
             "open. Leave it out, and divide by the probability absorbed at a late time."
         )
-    cut = _solve(problem.replace(tol=problem.tol / 2), _window(posed), scheme, 0)
+    cut = _solve(problem.replace(tol=problem.tol / 2, law_wanted=False), _window(posed), scheme, 0)
     chance = float(np.exp(min(cut.solution.start_log_probability, 0.0)))
     if not chance > 1e-250:
         raise ModelError("The end is too unlikely from this start to condition on. Start nearer to it.")

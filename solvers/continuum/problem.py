@@ -47,11 +47,13 @@ class Problem:
     memory: float
     targets: frozenset[str] = frozenset()  # the exits that count as the end; the others compete with them
     conditional: bool = False  # `forward`: given survival; `passage`: given that a target is reached
-    law_wanted: bool = True  # False when `forward` need only get the absorbed masses to `tol`
+    law_wanted: bool = True  # False when only the absorbed masses, or the values from the start, need meet `tol`
     source: Expression | None = None  # added to the forward equation; mass and sign are then not kept
     grid: tuple[int | np.ndarray, ...] | None = None  # cells, or cell edges, for each axis
     order: int | None = None
     shown: np.ndarray | None = None  # the bounds (2, d) beyond which a field by state is cropped, and needs no accuracy
+    visited: np.ndarray | None = None  # wider bounds, through which the drift carries what is shown
+    excused: tuple[np.ndarray, ...] = ()  # boxes (2, d) around singular points, in which it needs none either
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -69,6 +71,11 @@ class Problem:
         """Whether the operator changes with time."""
         rates = [side.rate for side in self.sides.values() if side.rate is not None]
         return self.coefficients.time_dependent or any("t" in rate.names for rate in rates)
+
+    def excuses(self, points: np.ndarray) -> np.ndarray:
+        """Say which points (d, n) lie in an excused box."""
+        inside = (((low <= points.T) & (high >= points.T)).all(axis=1) for low, high in self.excused)
+        return np.any([np.zeros(points.shape[1], bool), *inside], axis=0)
 
     def replace(self, **changes: Any) -> "Problem":
         """Return the same problem with some fields changed."""

@@ -21,6 +21,8 @@ class Scheme:
             )
         self.name = method
         self._spare: str | None = None
+        # The scheme to suggest when the one that was named falls short.
+        self._untried = {"fd": "fem", "fem": "fd" if isinstance(problem.domain, Box) else None}.get(method)
         if method == FASTEST:
             # High order gets to a given accuracy first. Differences are the safer on a grid that nothing checks,
             # and keep relative accuracy where elements lose it.
@@ -38,6 +40,8 @@ class Scheme:
                 raise
             self.name, self._spare = spare, None
             return _run(spare, function, problem, arguments)
+        if self._untried and problem.grid is None and solution.cautions and worst_error(solution) > problem.tol:
+            solution.cautions.append(f'The method "{self._untried}" may do better.')
         if spare is None or worst_error(solution) <= problem.tol:
             return solution
         self._spare = None

@@ -12,7 +12,7 @@ from ...models.regions import real_sides
 from .carving import Carved, whole_of
 from .densities import bulk
 from .feller import ESCAPES, RETURNS
-from .flows import Bounds, comes_back, swept, wells, within_reach
+from .flows import Bounds, comes_back, excursions, swept, wells, within_reach
 from .problem import Density, Problem, Side
 from .tails import Tail, tail
 
@@ -28,6 +28,7 @@ class Window:
     bounds: np.ndarray  # (2, d), lower then upper
     fates: Mapping[str, str]
     light: bool = False  # every tail is known to fall at least exponentially
+    visited: np.ndarray | None = None  # wider bounds, which hold the ways on which the drift leaves these and returns
 
     def cuts(self) -> Iterator[tuple[str, int, int]]:
         """Yield each cut's name, end (0 for lower and 1 for upper) and axis."""
@@ -48,6 +49,10 @@ class Window:
                 sharing = 1 + np.isinf(self.domain.bounds[1 - end][axis])
                 bounds[end, axis] += (2 * end - 1) * (factor - 1) * np.diff(self.bounds[:, axis])[0] / sharing
         return dataclasses.replace(self, bounds=bounds)
+
+    def surrounded(self) -> "Window":
+        """Return the first window to solve on, for values on this one."""
+        return (self if self.visited is None else dataclasses.replace(self, bounds=self.visited)).widened(1.25)
 
     def applied(self, problem: Problem, leaky: bool = False) -> Problem:
         """Return the problem on the window. If `leaky`, the cuts that paths may not come back from absorb."""
@@ -95,9 +100,6 @@ def first_window(
             guess[end] += (2 * end - 1) * each.reach
     else:
         guess = _from_flow(problem, start, tails, share, horizon) if infinite.any() else np.array(box.bounds)
-    if isinstance(problem.domain, Carved):
-        marks = np.vstack([guess, problem.domain.landmarks((start[0] + start[1]) / 2).T])
-        guess = np.array([marks.min(axis=0), marks.max(axis=0)])
     bounds = np.where(infinite, guess, box.bounds)
     if horizon:
         bounds = within_reach(problem, start, bounds, horizon, _deviations(share))
@@ -122,7 +124,24 @@ def with_fates(window: Window, problem: Problem) -> Window:
             points = points[:, window.domain.contains(points)]
             if not points.size or comes_back(problem, points, (window.bounds[0], window.bounds[1])):
                 fates[name] = RETURNS
-    return dataclasses.replace(window, fates=fates)
+    return dataclasses.replace(window, fates=fates, visited=_visited(window, problem, fates))
+
+
+def _visited(window: Window, problem: Problem, fates: Mapping[str, str]) -> np.ndarray | None:
+    """In the plane a path can leave through a cut, as an epidemic does, and go far before it comes back."""
+    if len(problem.variables) == 1:
+        return None
+    leaving = []
+    for name, end, axis in window.cuts():
+        points = np.linspace(window.bounds[0], window.bounds[1], 9).T
+        points[axis] = window.bounds[end, axis]
+        points = points[:, problem.domain.contains(points)]
+        if fates[name] == RETURNS:
+            leaving.append(points[:, (2 * end - 1) * problem.coefficients.drift_at(points)[axis] > 0])
+    if not sum(each.size for each in leaving):
+        return None
+    held = excursions(problem, np.hstack(leaving), window.bounds)
+    return np.where(np.isinf(window.domain.bounds), held, window.bounds)
 
 
 def _start_box(problem: Problem) -> Bounds:
@@ -162,6 +181,12 @@ def _from_flow(
     boxes = [start if horizon is None else swept(problem, start, horizon, deviations)]
     if not tails:
         boxes += wells(problem, middle, deviations)
+    if horizon is None and len(middle) == 2 and not any((high > low).any() for low, high in boxes[1:]):
+        near = middle + np.outer([-1, 1], 1 + abs(middle) / 2)  # with no well, the way from the start sets the scale
+        way = excursions(problem, middle[:, None], near)
+        boxes += [(point, point) for point in np.where((way < near[0]) | (way > near[1]), way, middle)]
+    if isinstance(problem.domain, Carved):
+        boxes += [(point, point) for point in problem.domain.landmarks(middle).T]
     for end, each in tails.items():  # a barrier, however high, is crossed in the end
         point = start[end] + (2 * end - 1) * 1.5 * each.turn
         boxes.append((point, point))

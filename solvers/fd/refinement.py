@@ -84,7 +84,7 @@ class Question(ABC):
     def smooth(self, frame: Frame) -> np.ndarray:
         """Mark the nodes where a backward solution has to converge: those shown and not beside a singularity."""
         nodes = frame.space.nodes
-        marked = frame.within.copy()
+        marked = frame.within & ~self.problem.excuses(nodes)
         if (shown := self.problem.shown) is not None:
             marked &= ((nodes >= shown[0][:, None]) & (nodes <= shown[1][:, None])).all(0)
         for point, radius in self.features.corners:
@@ -195,7 +195,7 @@ class Question(ABC):
 
     def _refined(self) -> tuple[Level, float, list[str]]:
         self._shape_grid()
-        tol, remedy = self.problem.tol, 'Loosen tol, or try method="fem".'
+        tol, remedy = self.problem.tol, "Loosen tol."
         if self.features.unresolved > tol / 2:
             remedy = "The solution is too singular at an end for floats. Shift the variable so that this end is at 0."
         # A change of stencil is a kink in time, and on a graded grid each node would have its own.

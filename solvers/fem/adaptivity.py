@@ -119,7 +119,7 @@ class _Search:
                 if finer is None or spent > 3 * budget:
                     return (
                         f"the solution needs more than {mesh.unknowns(max(degrees)):,} unknowns. "
-                        'Loosen tol, give a grid, or try method="fd".'
+                        "Loosen tol, or give a grid."
                     )
                 mesh, found = finer, None  # the estimate holds on to a set of factors
                 advance(1)

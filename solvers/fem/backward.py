@@ -1,8 +1,9 @@
 """The general backward equation, steady or in time."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ...models.errors import ModelError
 from ...models.expressions import Expression, breakpoints
@@ -13,7 +14,7 @@ from ..stepping import System, Trajectory
 from . import logs
 from .adaptivity import adapt
 from .elements import NEAR, Elements, Mesh
-from .estimates import Trial
+from .estimates import Trial, unjudged
 from .factors import project
 from .forms import assemble, require_finite, source_load, traces
 from .jumps import smoothed
@@ -75,17 +76,32 @@ def _varying(problem: Problem, data: BackwardData) -> bool:
     return problem.time_dependent or any("t" in each.names for each in _expressions(data)[1:])
 
 
-def _equations(problem: Problem, data: BackwardData, elements: Elements, t: float) -> tuple[Operator, np.ndarray]:
-    """Return the forward operator, whose transpose is wanted, and the load."""
-    operator, load = assemble(problem, elements, t), source_load(problem, data.source, elements, t)
-    for name, value in data.values.items():
-        load += operator.load(name, partial(_finite, problem, value, f"value on {name}", t))
-    for name, (alpha, value) in data.slopes.items():
-        for trace in traces(problem, elements, name, t):
-            rate, given = (_finite(problem, each, f"condition on {name}", t, trace.points) for each in (alpha, value))
-            operator.add_outflow(name, trace.outflow(rate * trace.diffusivity))
+class _Equations:
+    """The forward operator at one time, whose transpose is wanted, and the loads that go with it."""
+
+    def __init__(self, problem: Problem, data: BackwardData, elements: Elements, t: float) -> None:
+        self.problem, self.data, self.elements = problem, data, elements
+        self.operator = assemble(problem, elements, t)
+        self.traces = [(name, trace) for name in data.slopes for trace in traces(problem, elements, name, t)]
+        for name, trace in self.traces:
+            rate = _finite(problem, data.slopes[name][0], f"condition on {name}", t, trace.points)
+            self.operator.add_outflow(name, trace.outflow(rate * trace.diffusivity))
+
+    @cached_property
+    def matrix(self) -> csr_array:
+        """The backward operator."""
+        return csr_array(self.elements.matrix(self.operator.blocks.swapaxes(1, 2)))
+
+    def load(self, t: float) -> np.ndarray:
+        """Return the load at any time that has this operator."""
+        problem, data, elements = self.problem, self.data, self.elements
+        load = source_load(problem, data.source, elements, t)
+        for name, value in data.values.items():
+            load += self.operator.load(name, partial(_finite, problem, value, f"value on {name}", t))
+        for name, trace in self.traces:
+            given = _finite(problem, data.slopes[name][1], f"condition on {name}", t, trace.points)
             load += elements.vector((given * trace.diffusivity) @ trace.face.rule.shapes.T, trace.cells)
-    return operator, load
+        return load
 
 
 def _finite(problem: Problem, value: Expression, what: str, t: float, points: np.ndarray) -> np.ndarray:
@@ -108,7 +124,8 @@ def _impose(problem: Problem, data: BackwardData, operator: Operator, values: np
 def _steady(
     problem: Problem, data: BackwardData, steps: np.ndarray, wells: list[np.ndarray], elements: Elements
 ) -> Trial[Backward]:
-    operator, load = _equations(problem, data, elements, 0.0)
+    equations = _Equations(problem, data, elements, 0.0)
+    operator, load = equations.operator, equations.load(0.0)
     if not operator.exits.any():
         raise ModelError(
             "The steady problem has no unique solution, since nothing fixes its level. "
@@ -117,25 +134,27 @@ def _steady(
     factors = Renewal(operator, wells)
     values = logs.floats(factors.solve(logs.of(load), backward=True))
     corners = _impose(problem, data, operator, values, 0.0)
-    near = elements.unjudged(np.hstack([elements.nodes[:, corners], steps]), problem.shown)
+    near, idle = unjudged(problem, elements, np.hstack([elements.nodes[:, corners], steps]))
     size = max(np.abs(values).max(), 1e-300)
     solution = Backward(space=elements.space, error=factors.rounding, values=values[elements.spread])
     blamed = partial(blame, problem, factors, (factors.inner(elements.weights), values / size))
-    return Trial(solution, elements, values[None], False, blame=blamed, ignored=near, size=size)
+    return Trial(solution, elements, values[None], False, blame=blamed, ignored=near, idle=idle, size=size)
 
 
 def _in_time(
     problem: Problem, data: BackwardData, steps: np.ndarray, times: np.ndarray, elements: Elements
 ) -> Trial[Backward]:
     require_memory(24.0 * times.size * elements.size, problem.memory, "the solution", "Ask for fewer times.")
-    operator, load = _equations(problem, data, elements, times[-1])
+    last = _Equations(problem, data, elements, times[-1])
+    operator, load = last.operator, last.load(times[-1])
+    changing = problem.time_dependent or any("t" in alpha.names for alpha, _ in data.slopes.values())
     start = project(elements, source_load(problem, data.terminal, elements, what="terminal value"))
     stops = [*jumps_in_time(problem, times[-1]), *breakpoints(_expressions(data)[1:], times[-1])]
     weights = elements.shares / elements.shares.sum()
 
     def system(t: float) -> System:
-        present, load = _equations(problem, data, elements, t)
-        return System(elements.matrix(present.blocks.swapaxes(1, 2)), elements.mass, load)
+        present = _Equations(problem, data, elements, t) if changing else last
+        return System(present.matrix, elements.mass, present.load(t))
 
     def advance(times: np.ndarray, tol: float, size: float) -> Trajectory:
         """Step in time, to an error of `tol` times `size`."""
@@ -177,5 +196,5 @@ def _in_time(
         early = advance(probe_times(times), problem.tol, size).values
         return elements.tails(early[:, elements.dofs], max(elements.reference.degree - 2, 0)).mean(axis=1)
 
-    near = elements.unjudged(np.hstack([elements.nodes[:, np.unique(np.concatenate(corners))], steps]), problem.shown)
-    return Trial(solution, elements, values[times > 0], False, blame=blamed, ignored=near, size=size)
+    near, idle = unjudged(problem, elements, np.hstack([elements.nodes[:, np.unique(np.concatenate(corners))], steps]))
+    return Trial(solution, elements, values[times > 0], False, blame=blamed, ignored=near, idle=idle, size=size)

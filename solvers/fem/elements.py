@@ -196,14 +196,6 @@ class Elements:
         top = values.real.max()
         return logs.of(self.load(logs.floats(values, top))) + top
 
-    def unjudged(self, jumps: np.ndarray, shown: np.ndarray | None) -> np.ndarray | None:
-        """Return the unknowns whose errors do not count: beside points (d, k) where a solution jumps, or not shown."""
-        nodes, reach = self.nodes.T, NEAR * np.ptp(self.nodes, axis=1)
-        masks = [(np.abs(nodes - each) < reach).all(axis=1) for each in jumps.T]
-        if shown is not None:
-            masks.append(((nodes < shown[0]) | (nodes > shown[1])).any(axis=1))
-        return np.any(masks, axis=0) if masks else None
-
     def tails(self, local: np.ndarray, degree: int, largest: bool = False) -> np.ndarray:
         """Return the mean or largest size (directions, ..., m) of cell values (..., m, b) above a degree."""
         rule = self.reference.cell

@@ -1,13 +1,14 @@
 """The error of a solution, from its distance to the solution of another degree on the same mesh."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from ..continuum.problem import Problem
 from ..continuum.solutions import Solution
-from .elements import Elements
+from .elements import NEAR, Elements
 
 S = TypeVar("S", bound=Solution)
 
@@ -30,6 +31,7 @@ class Trial(Generic[S]):
     # Returns the cells (directions, m) that spoil the numbers, or that spoiled the fields on the way.
     blame: Callable[[], np.ndarray] | None = None
     ignored: np.ndarray | None = None  # (n,) nodes so near a jump in the solution that no mesh could serve them
+    idle: np.ndarray | None = None  # (n,) those of them that need no refining for the sake of others, if not all
     fields_wanted: bool = True
     size: float = 1.0  # by which the errors of the fields are divided
     defect: float = 0.0  # an error that is plain to see, such as negative mass
@@ -45,6 +47,20 @@ class Estimate:
     promise: float  # the error that two more degrees are likely to leave
 
 
+def unjudged(problem: Problem, elements: Elements, jumps: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return a trial's `ignored` and `idle` unknowns, given the points (d, k) where its solution jumps."""
+    nodes, reach = elements.nodes.T, NEAR * np.ptp(elements.nodes, axis=1)
+    masks = [(np.abs(nodes - each) < reach).all(axis=1) for each in jumps.T]
+    masks += [problem.excuses(elements.nodes)] if problem.excused else []
+    if problem.shown is None:
+        return np.any(masks, axis=0) if masks else None, None
+
+    def beyond(bounds: np.ndarray) -> np.ndarray:
+        return np.any([*masks, ((nodes < bounds[0]) | (nodes > bounds[1])).any(axis=1)], axis=0)
+
+    return beyond(problem.shown), None if problem.visited is None else beyond(problem.visited)
+
+
 def estimate(fine: Trial[S], rough: Trial[S], tol: float) -> Estimate:
     """Compare trials of a higher and a lower degree."""
     degree, lower = fine.elements.reference.degree, rough.elements.reference.degree
@@ -57,9 +73,9 @@ def estimate(fine: Trial[S], rough: Trial[S], tol: float) -> Estimate:
     of_rough = np.maximum(errors + np.array([in_fields, in_numbers]), [rough.defect, 0])
 
     def indicators() -> np.ndarray:
-        own = tails
+        own = tails if fine.idle is None else roughness(replace(fine, ignored=fine.idle), lower)
         if not fine.densities:  # only the cells near the largest error matter
-            own = np.where(tails.sum(axis=0) > tails.sum(axis=0).max() * min(0.3 * tol / errors[0], 0.3), tails, 0)
+            own = np.where(own.sum(axis=0) > own.sum(axis=0).max() * min(0.3 * tol / errors[0], 0.3), own, 0)
         own = own / max(own.sum(), 1e-300)
         if fine.blame is None or not (blamed := fine.blame()).sum() > 0:
             return own

@@ -13,6 +13,7 @@ from ..resources import require_memory
 from .triangle_mesh import TriangleMesh
 
 _ACROSS = 4  # cells across the domain, when the solver chooses
+_LONGEST = 12.0  # the proportions of the most slender shape that is meshed
 
 
 def triangulate(problem: Problem, steady: bool) -> TriangleMesh:
@@ -30,11 +31,11 @@ def triangulate(problem: Problem, steady: bool) -> TriangleMesh:
     elif isinstance(domain, Disc):
         triangulation = _disc(domain, max(round(base / 2), 1))
     elif isinstance(domain, Carved):
-        triangulation = _carved(domain, 1 / base)
+        triangulation = _carved(problem, 1 / base)
     elif isinstance(domain, Box):
-        triangulation = _polygon(*_outline(domain), 1 / base)
+        triangulation = _polygon(problem, *_outline(domain), 1 / base)
     else:
-        triangulation = _polygon(domain.vertices, list(domain.edge_names), 1 / base)
+        triangulation = _polygon(problem, domain.vertices, list(domain.edge_names), 1 / base)
     for _ in range(halvings):
         triangulation = triangulation.refined()
     degenerate = [name for name in triangulation.edges if problem.sides[name].degenerate]
@@ -62,23 +63,36 @@ def _outline(box: Box) -> tuple[np.ndarray, list[str]]:
     return np.array([corner for corner, _ in outline]).T, [name for _, name in outline]
 
 
-def _polygon(vertices: np.ndarray, names: list[str], size: float) -> Triangulation:
+def _polygon(problem: Problem, vertices: np.ndarray, names: list[str], size: float) -> Triangulation:
     numbers = np.arange(len(names))
-    return _filled(vertices, np.array([numbers, np.roll(numbers, -1)]), names, size, [])
+    return _filled(problem, vertices, np.array([numbers, np.roll(numbers, -1)]), names, size, [])
 
 
-def _carved(domain: Carved, size: float) -> Triangulation:
-    pieces = domain.pieces
-    vertices, pairs = welded(pieces, np.ptp(domain.bounds, axis=0))
+def _carved(problem: Problem, size: float) -> Triangulation:
+    pieces = problem.domain.pieces
+    vertices, pairs = welded(pieces, np.ptp(problem.domain.bounds, axis=0))
     circles = dict.fromkeys(piece.circle for piece in pieces if piece.circle)
     arcs = [Arc(each.center, each.radius, pairs[:, [piece.circle is each for piece in pieces]]) for each in circles]
-    return _filled(vertices, pairs, [piece.name for piece in pieces], size, arcs)
+    return _filled(problem, vertices, pairs, [piece.name for piece in pieces], size, arcs)
 
 
-def _filled(vertices: np.ndarray, pairs: np.ndarray, names: list[str], size: float, arcs: list[Arc]) -> Triangulation:
-    lower, extent = vertices.min(axis=1, keepdims=True), np.ptp(vertices, axis=1, keepdims=True)
-    # The two variables may have any units, but a shape of moderate proportions is better left undistorted.
-    extent = np.full((2, 1), extent.max()) if arcs or extent.max() < 4 * extent.min() else extent
+def _units(problem: Problem, vertices: np.ndarray, round_: bool) -> np.ndarray:
+    """Return the lengths (2, 1) that count as equal along the two axes, and that a shape fits within."""
+    extent = np.ptp(vertices, axis=1)
+    if round_ or extent.max() < 4 * extent.min():  # a shape of moderate proportions is better left undistorted
+        return np.full((2, 1), extent.max())
+    # The variables may have any units. Solutions vary alike in both directions where the noise does.
+    covariance = problem.coefficients.covariance_at(0.9 * vertices + 0.1 * vertices.mean(axis=1, keepdims=True))
+    with np.errstate(all="ignore"):
+        stretch = np.median(np.sqrt(covariance[1, 1] / covariance[0, 0])) * extent[0] / extent[1]
+    stretch = np.clip(stretch, 1 / _LONGEST, _LONGEST) if 0 < stretch < np.inf else 1.0
+    return (extent * np.maximum([1 / stretch, stretch], 1))[:, None]
+
+
+def _filled(
+    problem: Problem, vertices: np.ndarray, pairs: np.ndarray, names: list[str], size: float, arcs: list[Arc]
+) -> Triangulation:
+    lower, extent = vertices.min(axis=1, keepdims=True), _units(problem, vertices, bool(arcs))
     curved = [find_edges(arc.edges, pairs) >= 0 for arc in arcs]
 
     def snap(points: np.ndarray, sides: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from ..continuum.solutions import Passage
 from . import logs
 from .adaptivity import adapt
 from .elements import Elements
-from .estimates import Trial
+from .estimates import Trial, unjudged
 from .forms import assemble
 from .jumps import smoothed
 from .meshing import steady_mesh
@@ -37,7 +37,7 @@ def _solve(problem: Problem, moments: int, wells: list[np.ndarray], elements: El
     won, lost = (operator.reached_on(np.array(problem.exits)[mask]) for mask in (wanted, ~wanted))
     conditional = problem.conditional and not wanted.all()
     corners = np.intersect1d(won, lost) if conditional or not moments else won[:0]
-    near = elements.unjudged(elements.nodes[:, corners], problem.shown)
+    near, idle = unjudged(problem, elements, elements.nodes[:, corners])
     start = start_load(problem.start, elements)
     ended = bool(np.isin(np.flatnonzero(start), operator.reached).all())
 
@@ -83,7 +83,17 @@ def _solve(problem: Problem, moments: int, wells: list[np.ndarray], elements: El
     def blamed() -> np.ndarray:
         return blame(problem, factors, (factors.inner(start), logs.floats(goal, goal.real.max())))
 
-    return Trial(solution, elements, np.array(fields), False, np.array(levels), blame=blamed, ignored=near)
+    return Trial(
+        solution,
+        elements,
+        np.array(fields),
+        False,
+        np.array(levels),
+        blame=blamed,
+        ignored=near,
+        idle=idle,
+        fields_wanted=problem.law_wanted,
+    )
 
 
 def _level(field: np.ndarray, elements: Elements, ignored: np.ndarray | None) -> float:

@@ -16,6 +16,8 @@ from .truncation import solve
 
 Answer = TypeVar("Answer")
 
+_STALLED = 1e-3  # a gap this small that grows with the window is noise
+
 
 class Listing(Question[None]):
     """Asks only for a window that holds the long-run law, and the ways to the ends."""
@@ -46,6 +48,12 @@ def compared(
         system, answer = wider, other
         if not system.rim.any():
             errors.append(0.0)
+        elif errors[-2] < errors[-1] < _STALLED:
+            first.cautions.append(
+                "Wider windows agree no better, so rounding limits the accuracy. A relaxation rate that is repeated, "
+                "as when stages in series share a rate, keeps only half of its digits or fewer. Loosen tol."
+            )
+            break
     if len(errors) > 1:
         first.error = errors[-1] if request.grid is None else 2 * errors[-1]
     elif system.rim.any():

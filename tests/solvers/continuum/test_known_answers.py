@@ -1,5 +1,7 @@
 """Both methods, at the default accuracy, on problems with closed forms. None may warn, and none may miss."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
@@ -188,3 +190,35 @@ def test_scalar(name, method):
     found = result["mean_time" if question == TIME else question].item()
     tol = 1e-6 if len(model.variables) == 1 else 1e-3
     assert found == pytest.approx(exact or diamond_exit_time(), rel=tol, abs=tol if question == "survival" else 0)
+
+
+@pytest.mark.parametrize(("hosts", "cases"), [(200, 20), (1000, 1)])
+def test_an_outbreak_that_goes_far_from_its_start_ends_when_its_paths_do(hosts, cases):
+    sir = yg.JumpProcess([f"S + I -> 2 I; 2*S*I/{hosts}", "I -> ; I"], initial={"S": hosts - cases, "I": cases})
+    found, sampled = yg.extinction_time(sir, method="fem"), yg.extinction_time(sir, method="sde", seed=1)
+    assert abs(found.mean_time - sampled.mean_time) < 4 * sampled.standard_error
+
+
+@pytest.mark.parametrize(("method", "advised"), [("fem", True), (None, False)])
+def test_the_other_scheme_is_suggested_only_if_it_was_not_tried(method, advised):
+    with pytest.warns(yg.AccuracyWarning) as caught:
+        yg.extinction_time(line("sin(x)", 1, (0, 1), "absorbing", 0.3), method=method, tol=1e-15)
+    assert ("may do better" in str(caught[0].message)) == advised
+
+
+def test_an_inertial_particle_leaves_a_strip_in_its_known_time():
+    # x'' is white noise of intensity 2. From rest at x in (0, 1), the time is a sum of two hypergeometric terms.
+    free = yg.Diffusion({"x": "v", "v": 0}, [0, 2], {"x": (0, 1), "v": (-8, 8)}, {"x": "absorbing"})
+    found = yg.extinction_time(free, initial={"x": 0.3, "v": 0})
+    terms = special.hyp2f1(1, -1 / 3, 7 / 6, 0.3) + special.hyp2f1(1, -1 / 3, 7 / 6, 0.7)
+    expected = (4 / 3) ** (-5 / 6) / special.gamma(4 / 3) * (0.3 * 0.7) ** (1 / 6) * terms
+    assert found.mean_time.item() == pytest.approx(expected, rel=1e-3)
+    assert "singular near x = 1, v = 0" in found.attrs["notes"]
+
+
+def test_a_long_thin_domain_is_meshed_to_suit_its_noise():
+    reactions = ["-> H; 0.06*V*(1 - H/100)", "H -> ; H/14", "-> V; 0.45*H*(1 - V/500)", "V -> ; V/10"]
+    malaria = yg.JumpProcess(reactions, initial={"H": 1, "V": 0})
+    found = yg.extinction_probability(malaria, until="H >= 20", method="fem")
+    assert json.loads(found.attrs["options"])["unknowns"] < 30_000
+    assert found.exit_probability.sum().item() == pytest.approx(1, abs=1e-3)

@@ -98,3 +98,10 @@ def test_backward_problems_in_time():
 def test_unsound_backward_problems_are_refused(options, cause):
     with pytest.raises(yg.ModelError, match=cause):
         yg.solve_backward(ARRIVALS, **options)
+
+
+def test_a_repeated_rate_that_rounding_splits_is_warned_of():
+    stages = yg.JumpProcess(["-> X; 3", "X -> Y; X", "Y -> ; Y"])
+    with pytest.warns(yg.AccuracyWarning, match="repeated"):
+        modes = yg.relaxation_modes(stages, 4)
+    assert modes.relaxation_rate.values == pytest.approx([1, 1, 2, 2], rel=1e-3)
