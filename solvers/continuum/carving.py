@@ -60,7 +60,7 @@ class Carved:
     def pieces(self) -> list[Piece]:
         """The boundary. An infinite side is drawn far out."""
         edges = [edge for region in self.regions.values() for edge in region.edges()]
-        whole = _finite(self.whole, edges)
+        whole = _finite(self.whole, edges, self.start)
         extent = np.ptp(whole.bounds, axis=0)
         pieces = list(_divided(list(_sides(whole)), edges, extent))
         middles, across = (np.transpose(each) for each in zip(*(_across(each, extent) for each in pieces), strict=True))
@@ -113,12 +113,16 @@ def welded(pieces: list[Piece], extent: np.ndarray) -> tuple[np.ndarray, np.ndar
     return ends[used].T, numbers.reshape(-1, 2).T
 
 
-def _finite(whole: Domain, edges: list[Edge]) -> Domain:
+def _finite(whole: Domain, edges: list[Edge], start: np.ndarray | None) -> Domain:
+    """Close an infinite box far beyond everything in it. The two variables may have any units."""
     if not isinstance(whole, Box) or np.isfinite(whole.bounds).all():
         return whole
-    sizes = [abs(offset) / abs(normal).max() for normal, offset, _ in whole.faces]
-    sizes += [abs(e.center).max() + e.radius if e.bend else abs(e.value) / abs(e.slope).max() for e in edges]
-    far = _FAR * (max(sizes, default=0.0) or 1.0)
+    lines = [(face.normal, face.offset) for face in whole.faces] + [(e.slope, e.value) for e in edges if not e.bend]
+    sizes = [abs(e.center) + e.radius for e in edges if e.bend] + [np.zeros(2) if start is None else abs(start)]
+    sizes += [abs(value) / np.where(slope == 0, np.inf, abs(slope)) for slope, value in lines]
+    size = np.max(sizes, axis=0)
+    size = np.max([size, *((size * abs(slope))[::-1] / abs(slope) for slope, _ in lines if slope.all())], axis=0)
+    far = _FAR * np.where(size > 0, size, size.max() or 1.0)
     return Box(whole.variables, np.maximum(whole.lower, -far), np.minimum(whole.upper, far), whole.cuts)
 
 

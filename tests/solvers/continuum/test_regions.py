@@ -70,3 +70,18 @@ def test_a_gene_switch_flips_when_its_master_equation_says():
     switch = yg.JumpProcess(reactions, initial={"U": 70, "V": 10})
     exact, found = (yg.extinction_time(switch, until="V >= 60 and U <= 20", method=each) for each in ("master", "fem"))
     assert found.mean_time.item() == pytest.approx(exact.mean_time.item(), rel=0.01)
+
+
+def test_the_units_of_the_variables_do_not_matter():
+    times = []
+    for a, b in ((1, 1), (1e4, 1e-5)):
+        well = yg.Diffusion({"x": "-x", "y": "-y"}, [a**2, b**2], initial={"x": 0, "y": 0})
+        times.append(yg.extinction_time(well, until=f"x >= {a} and {0.2 * b} <= y <= {0.5 * b}").mean_time.item())
+    assert times[1] == pytest.approx(times[0], rel=2e-3)
+
+
+def test_a_target_in_a_stream_is_met_as_often_as_by_its_paths():
+    stream = yg.Diffusion({"x": 1, "y": 0}, 1, initial={"x": -3, "y": 0})
+    ends = {"until": "x^2 + y^2 <= 1", "before": "x >= 10"}
+    found, sampled = (yg.extinction_probability(stream, **ends, **how) for how in ({}, {"method": "sde", "seed": 1}))
+    assert abs(found.extinction_probability - sampled.extinction_probability) < 4 * sampled.standard_error
