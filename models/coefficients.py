@@ -57,10 +57,6 @@ class Coefficients:
         """Return the divergence of each row of the covariance, of shape (d, ...)."""
         return self._values(self.divergence, x, t, "derivative of the covariance")
 
-    def jacobian_at(self, x: ArrayLike, t: float = 0.0) -> Floats:
-        """Return the Jacobian of the drift, of shape (d, d, ...)."""
-        return np.stack([self._values(row, x, t, "derivative of the drift") for row in self.jacobian])
-
     def killing_at(self, x: ArrayLike, t: float = 0.0) -> Floats:
         """Return the killing rate, of shape (...)."""
         rate = self._values([self.killing], x, t, "killing rate")

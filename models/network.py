@@ -65,10 +65,6 @@ class Network(StateSpace):
         """Return whether each state has no negative count and meets the constraints."""
         return self.allowed.at(self.variables, states, t) != 0
 
-    def is_counted(self, name: str) -> bool:
-        """Return whether a start can set this name, as it cannot an observable."""
-        return name in self.counted or name in self.variables
-
     def keeping(self, variables: Sequence[str]) -> "Network":
         """Return the process in some of its variables. No rate, guard or event may depend on the others."""
         axes = [self.variables.index(name) for name in variables]

@@ -76,7 +76,7 @@ def draw_map(axes: "Axes", series: Series, name: str, label: str, box: np.ndarra
         axes.figure.colorbar(image, ax=axes, label=text(label), extend="max" if capped else "neither")
         if not is_continuum(series.result):
             axes.locator_params(integer=True, min_n_ticks=1)
-        elif finite.size < values.size and 0.5 < np.ptp(x) / np.ptp(y) < 2:  # a shaped domain keeps its shape
+        elif finite.size < values.size and 0.2 < np.ptp(x) / np.ptp(y) < 5:  # a shaped domain keeps its shape
             axes.set_aspect("equal")
         axes.locator_params(axis="x", nbins=6)
     first, second = variables_of(series.result)

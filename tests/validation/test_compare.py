@@ -224,3 +224,9 @@ def test_bad_input_is_refused(options, message):
 def test_sizes_need_a_parameter():
     with pytest.raises(yg.ModelError, match="set its size"):
         yg.compare(yg.WrightFisher(population=20, initial=5), sizes=[20, 40])
+
+
+def test_a_langevin_law_of_many_species_is_judged_by_its_moments():
+    chain = yg.JumpProcess(["-> X; 20", "X -> Y; X", "Y -> Z; Y", "Z -> ; Z"], initial=dict.fromkeys("XYZ", 20))
+    study = yg.compare(chain, "evolve", times=[1], methods=["master", "sde"], seed=1)
+    assert study.grade.values.tolist() == ["reference", "good"]

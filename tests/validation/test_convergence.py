@@ -147,3 +147,12 @@ def test_a_model_with_no_start_is_studied_by_its_field():
 def test_levels_that_differ_only_by_rounding_have_no_order():
     walk = yg.Diffusion({"x": 0}, 1, {"x": (0, 1)}, "absorbing", initial={"x": 0.3})
     assert yg.convergence(walk, "extinction_time", method="fd", exact=0.21).status[-1] == "round-off"
+
+
+def test_a_domain_that_differences_cannot_fit_is_studied_by_elements():
+    corner = yg.Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
+    model = yg.Diffusion({"x": 0, "y": 0}, 2, corner)
+    exact = "exp(x)*cos(y)"
+    study = yg.convergence(model, "solve_backward", dirichlet=exact, exact=exact, grids=[4, 8, 16])
+    assert study.attrs["method"] == "fem"
+    assert 2.6 < study.observed_order[-1] < 3.6

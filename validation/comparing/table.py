@@ -67,7 +67,7 @@ def tabulate(table: Table, gaussian: Run, with_fields: bool) -> Draft:
         law, own = table.law(reference), table.law(run)
         pair = paired(law, own, table.model, table.options)
         # Paths cannot fill a histogram of many species, but they still measure its moments.
-        sparse = scores.is_sparse(law) or (scores.is_sparse(own) and run.equation == reference.equation == "jumps")
+        sparse = scores.is_sparse(law) or (scores.is_sparse(own) and "probability" in own and "probability" in law)
         _measure(table, run, None if sparse else pair)
         if with_fields and reference.result.attrs.get("independent_species"):
             _copy_fields(table, run, pair)

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ...models.base import Model
+from ...models.domains import Box
 from ...models.errors import ModelError
 from ...models.jump import JumpProcess
-from ...models.meshes import Mesh
 from ...solvers import methods
 from ...solvers.request import checked_count
 from ..asking import timed
@@ -65,7 +65,7 @@ def plan(
     options = dict(options)
     grids = _listed("grids", grids, options.pop("grid", None))
     orders = [checked_count("orders", each) for each in _listed("orders", orders, options.pop("order", None))]
-    method = method or ("fem" if orders else _usual_method(model))
+    method = method or ("fem" if orders else _usual_method(model, options))
     if "grid" not in methods.describe(method).options or method == methods.FASTEST:
         raise ModelError(f"Method {method!r} has no grid to refine. Use 'fd', 'fem' or 'master', or try compare.")
     methods.find(model, question.__name__, method)
@@ -94,10 +94,13 @@ def plan(
     return Study(method, refined, levels, resolutions)
 
 
-def _usual_method(model: Model) -> str:
+def _usual_method(model: Model, options: Mapping[str, Any]) -> str:
+    """Finite differences, except where the domain may have a shape that only elements can fit."""
     if isinstance(model, JumpProcess):
         return "master"
-    return "fem" if isinstance(model.diffusion().domain, Mesh) else "fd"
+    diffusion = model.diffusion()
+    carved = len(diffusion.variables) == 2 and ("until" in options or "before" in options)
+    return "fd" if isinstance(diffusion.domain, Box) and not carved else "fem"
 
 
 def _listed(name: str, given: Any, single: Any) -> list[Any]:
