@@ -13,8 +13,11 @@ from ...models.errors import ModelError
 from .triangulation import find_edges
 
 _ROUNDS = 200
+_RUNAWAY = 50  # times the segments of a curved outline: splitting more at once means that two curves cannot be parted
 # A circumradius of up to this many shortest sides keeps every angle above 19 degrees.
 _THINNESS = 1.5
+# A curved side may bulge by this share of its triangle's height, except in the last of a cusp.
+_BULGE, _CUSP = 0.15, 1e-4
 # Four distant points keep the boundary off the convex hull, where collinear points give flat triangles.
 _FRAME = np.array([[-3.0, 4.0, 4.0, -3.0], [-3.0, -3.0, 4.0, 4.0]])
 
@@ -35,12 +38,24 @@ def fill(
         The given points come first. `sides` gives the first segment that each boundary segment (2, s) is part of.
     """
     sides, outline = np.arange(segments.shape[1]), points[:, segments]
+    most = _RUNAWAY * (sides.size + 1 / size)
     shortest = _lengths(points, segments).min()
     for _ in range(_ROUNDS):
         triangles = _inner_triangles(points, outline)
         lengths = _lengths(points, segments)
-        present = find_edges(np.hstack([triangles[:2], triangles[1:], triangles[::2]]), segments) >= 0
-        split = ~present | (lengths > 1.01 * size)
+        found = find_edges(np.hstack([triangles[:2], triangles[1:], triangles[::2]]), segments)
+        split = (found < 0) | (lengths > 1.01 * size)
+        if snap is not None and split.any():
+            # Where circles touch, chords that are split in step would overlap for ever. The longer goes first.
+            longest = np.zeros(points.shape[1])
+            np.maximum.at(longest, segments.ravel(), np.tile(lengths * split, 2))
+            split &= 1.01 * lengths > longest[segments].max(axis=0)
+        elif snap is not None:
+            middles = points[:, segments].mean(axis=1)
+            bulges = np.hypot(*(snap(middles.copy(), sides) - middles))
+            a, b, c = (points[0] + 1j * points[1])[triangles[:, found % triangles.shape[1]]]
+            heights = abs(((b - a).conj() * (c - a)).imag) / lengths
+            split = (bulges > _BULGE * heights) & (lengths > _CUSP)
         if not split.any():
             centres = _wanted_centres(points, triangles, size, floor=min(size, shortest) / 4)
             split, clear = _crowded(points, segments, centres)
@@ -53,6 +68,8 @@ def fill(
         if snap is not None:
             points[:, known:] = snap(points[:, known:], halved)
             outline = points[:, segments]
+            if split.sum() > most:
+                break
     raise ModelError(
         "The domain could not be divided into triangles: it has sides that almost touch. "
         "Simplify it, or pass a mesh of your own as the domain."

@@ -56,7 +56,16 @@ class TriangleSpace:
 
     def find(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the element nearest each point (2, n), the reference coordinates there, and whether it is inside."""
-        cells, places = locate(self.nodes[:, self.elements[:, :3]], points)
+        cells, places, inside = self._find_among(np.arange(len(self.elements)), points)
+        # A point between a curved side and its chord can seem nearer to a straight neighbour.
+        if self._bulge.any() and (lost := np.flatnonzero(~inside & (cells >= 0))).size:
+            other, there, found = self._find_among(np.flatnonzero(self._bulge), points[:, lost])
+            cells[lost[found]], places[:, lost[found]], inside[lost] = other[found], there[:, found], found
+        return cells, places, inside
+
+    def _find_among(self, among: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        cells, places = locate(self.nodes[:, self.elements[among, :3]], points)
+        cells = np.where(cells >= 0, among[cells], -1)
         bulge = np.where(cells >= 0, self._bulge[cells], 0)
         curved = np.flatnonzero((bulge > 0) & (depth(places) > -0.5))
         for part in np.array_split(curved, 1 + curved.size * self.elements.shape[1] // _CHUNK):

@@ -87,7 +87,7 @@ class TriangleMesh:
         triangles = whole.mesh.t
         # Where the cells at a corner or along a side stand out, another layer gains more than smaller triangles do.
         at_points = np.zeros(whole.points.shape[1])
-        np.maximum.at(at_points, triangles, errors)
+        np.maximum.at(at_points, triangles.ravel(), np.tile(errors, 3))  # NumPy 2.4 reads past values that broadcast
         singular = at_points[self.corners] > max(0.1 * errors.max(), 0.1 * target)
         excess = np.log(np.maximum(at_points[self.corners] / target, 1))
         steps = singular * np.minimum(1 + excess.astype(int), 4 if errors.size > 100 else 2)

@@ -85,3 +85,18 @@ def test_a_target_in_a_stream_is_met_as_often_as_by_its_paths():
     ends = {"until": "x^2 + y^2 <= 1", "before": "x >= 10"}
     found, sampled = (yg.extinction_probability(stream, **ends, **how) for how in ({}, {"method": "sde", "seed": 1}))
     assert abs(found.extinction_probability - sampled.extinction_probability) < 4 * sampled.standard_error
+
+
+def test_values_are_read_up_to_the_rim_where_a_target_almost_touches_it():
+    until = "hypot(x - 0.0817, y + 0.7796) <= 0.2089"
+    found = yg.solve_backward(brownian(yg.Disc(), "absorbing"), until=until, dirichlet="exp(x)*sin(y)", tol=1e-5)
+    rim = 0.9999 * np.exp(2j * np.pi * np.linspace(0, 1, 3000))
+    assert yg.evaluate(found, x=rim.real, y=rim.imag).solution.values == pytest.approx(
+        np.exp(rim.real) * np.sin(rim.imag), abs=3e-5
+    )
+
+
+def test_a_target_that_touches_the_rim_is_the_limit_of_those_that_do_not():
+    disc = brownian(yg.Disc(), x=-0.5, y=0)
+    touching, apart = (yg.extinction_time(disc, until=f"hypot(x - 0.7, y) <= {radius}") for radius in (0.3, 0.2999))
+    assert touching.mean_time.item() == pytest.approx(apart.mean_time.item(), rel=2e-3)

@@ -6,6 +6,8 @@ import skfem
 from scipy import special
 
 import yaglom as yg
+from yaglom.grids.mesh.triangulation import Triangulation
+from yaglom.solvers.fem.triangle_mesh import TriangleMesh
 
 STILL = {"x": 0, "y": 0}
 ELL = [(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)]
@@ -107,3 +109,11 @@ def test_a_loaded_result_is_evaluated_by_its_own_elements(domain, tmp_path):
     found = yg.evaluate(yg.load(tmp_path / "u.nc"), x=x, y=y).solution.values
     assert np.array_equal(found, yg.evaluate(result, x=x, y=y).solution.values)
     assert found == pytest.approx(np.exp(x) * np.cos(y), abs=3e-7)
+
+
+def test_an_error_at_a_corner_adds_layers_whatever_the_corner_is_numbered():
+    points, triangles = np.array([[0.0, 1, 0], [0, 0, 1]]), np.array([[0], [1], [2]])
+    mesh = TriangleMesh.of(Triangulation(points, triangles, {"wall": np.array([[0, 1, 2], [1, 2, 0]])}), [], 0)
+    finer = mesh.refined(np.ones((1, 1)), 1e-3, 5).base.points
+    nearest = [np.sort(np.hypot(*(finer - corner[:, None])))[1] for corner in points.T]
+    assert max(nearest) < 0.1
