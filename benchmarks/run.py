@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from timing import Record
 
 HERE = Path(__file__).parent
+ROUNDS, QUICK = 3, 5.0  # an entry that takes fewer seconds than this runs in every round
 CALL = "import importlib, json, sys; m, f = sys.argv[1].split('.'); r = getattr(importlib.import_module(m), f)"
 CALL += "(*json.loads(sys.argv[2])); print('\\n' + json.dumps(r, default=float))"
 
@@ -76,15 +77,24 @@ def measure(entry: Entry, peers: str, **environment: str) -> Record:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def in_turns(entries: list[Entry], peers: str) -> list[Record]:
+    """Run the entries in turn, the quick ones several times, since a shared machine changes speed as it goes."""
+    runs = [[measure(entry, peers)] for entry in entries]
+    for _ in range(ROUNDS - 1):
+        for entry, records in zip(entries, runs, strict=True):
+            if records[0].get("seconds", QUICK) < QUICK:
+                records.append(measure(entry, peers))
+    return [sorted(records, key=lambda each: each.get("seconds", 0))[len(records) // 2] for records in runs]
+
+
 def race(name: str, peers: str, cold: bool) -> None:
     """Print a row for each entry."""
     base = None
-    for entry in RACES[name]:
-        record = measure(entry, peers)
+    for entry, record in zip(RACES[name], in_turns(RACES[name], peers), strict=True):
         if "failure" in record:
             print(f"| {name} | {entry.label} | failed: {record['failure']} |", flush=True)
             continue
-        first = f"{record['first']:.2g}" if entry.label == "yaglom" else ""
+        first = f"{record['first']:.2g}" if entry.label == "yaglom" and name != "start" else ""
         if cold and first:
             with tempfile.TemporaryDirectory() as cache:
                 first += f" ({measure(entry, peers, NUMBA_CACHE_DIR=cache)['first']:.2g})"

@@ -113,7 +113,10 @@ def _dataset(variables: Mapping[str, Entry], coords: Mapping[str, Entry], attrs:
         else:
             labels[name] = variable(dims, values, own)
     fields = {name: variable(*entry) for name, entry in variables.items()}
-    return xr.Dataset(fields, xr.Coordinates(labels, indexes), attrs)
+    try:  # the public constructor copies and aligns everything, which is an eighth of the time of a small question
+        return xr.Dataset._construct_direct(fields | labels, coord_names=set(labels), attrs=attrs, indexes=indexes)
+    except (AttributeError, TypeError):
+        return xr.Dataset(fields, xr.Coordinates(labels, indexes), attrs)
 
 
 def provenance(model: Model, question: str, method: str, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -74,10 +74,6 @@ class Factors(ABC):
         """Return log u with A u = b, over any range."""
         return self.wide_solve(Wide.from_log(log_b)).log()
 
-    def log_solve_transposed(self, log_b: np.ndarray) -> np.ndarray:
-        """Return log p with p A = b, over any range."""
-        return self.wide_solve(Wide.from_log(log_b), transposed=True).log()
-
     def wide_solve(self, b: Wide, transposed: bool = False) -> Wide:
         """Solve for a non-negative right-hand side, over any range and with no loss to logarithms."""
         gauge = self.operator.gauge

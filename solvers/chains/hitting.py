@@ -47,11 +47,6 @@ class Passage:
         """The log of the variance of the time."""
         return self._log_time(self.variance)
 
-    @cached_property
-    def log_second(self) -> np.ndarray:
-        """The log of the mean square of the time."""
-        return np.logaddexp(self.log_variance, 2 * self.log_mean)
-
     def _log_time(self, values: Wide | None) -> np.ndarray:
         return np.full(self.finite.size, np.nan) if values is None else np.where(self.finite, values.log(), np.inf)
 
@@ -65,6 +60,8 @@ class Passage:
     def log_probability_from(self, start: np.ndarray, arrived: float = 0.0) -> float:
         """Return the log of the probability that `from_start` gives, which may be too small for a double."""
         states = np.flatnonzero(start)
+        if states.size == 1 and not arrived:
+            return min(float(np.log(start[states[0]]) + self.probability[states[0]].log()), 0.0)
         return min(float(((Wide.of(start[states]) * self.probability[states]).sum() + Wide.of(arrived)).log()), 0.0)
 
     def from_start(self, start: np.ndarray, arrived: float = 0.0) -> tuple[float, float, float]:
@@ -80,12 +77,16 @@ class Passage:
             return probability, np.nan, np.nan
         if not (total.positive and (self.conditional or self.finite[states].all())):
             return probability, np.inf, np.inf
-        means = self.mean[states]
-        mean = (weights * means).sum() / total
+        mixed = states.size > 1 or arrived > 0
+
+        def average(values: Wide) -> Wide:
+            return (weights * values[states]).sum() / total if mixed else values[states[0]]
+
+        means, mean = self.mean[states], average(self.mean)
         if self.variance is None:
             return probability, float(mean.log()), np.nan
-        variance = (weights * self.variance[states]).sum() / total
-        if states.size > 1 or arrived:
+        variance = average(self.variance)
+        if mixed:
             offset = means.distance(mean)
             variance += ((weights * offset * offset).sum() + early * mean * mean) / total
         return probability, float(mean.log()), float(variance.log()) / 2

@@ -23,7 +23,6 @@ class LongRun:
     law: np.ndarray
     log_law: np.ndarray
     exit_probabilities: np.ndarray
-    log_exit_probabilities: np.ndarray
     log_occupation: np.ndarray | None
     classes: int
     error: float
@@ -66,4 +65,4 @@ def long_run(chain: Chain, start: np.ndarray, memory: float | None = None) -> Lo
 
 def _result(law: Wide, exits: Wide, occupation: np.ndarray | None, classes: int, factors: Factors | None) -> LongRun:
     quality = (0.0, True, 0.0) if factors is None else (factors.error, factors.componentwise, factors.flops)
-    return LongRun(law.floats(), law.log(), exits.floats(), exits.log(), occupation, classes, *quality)
+    return LongRun(law.floats(), law.log(), exits.floats(), occupation, classes, *quality)

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 from yaglom import ModelError
-from yaglom.solvers.chains import Chain, PivotError, factorise, long_run, passage, quasi_stationary, slow_modes
+from yaglom.solvers.chains import Chain, PivotError, Wide, factorise, long_run, passage, quasi_stationary, slow_modes
 
 
 def exact_matrix(chain, shift=0):
@@ -60,7 +60,8 @@ def test_every_entry_of_a_solve(shape, decades):
         matrix, source = exact_matrix(chain), mpmath.matrix([mpmath.exp(each) for each in b])
         backward, forward = (logs(mpmath.lu_solve(each, source)) for each in (matrix, matrix.T))
     np.testing.assert_allclose(factors.log_solve(b), backward, rtol=1e-15, atol=factors.error)
-    np.testing.assert_allclose(factors.log_solve_transposed(b), forward, rtol=1e-15, atol=factors.error)
+    spent = factors.wide_solve(Wide.from_log(b), transposed=True).log()
+    np.testing.assert_allclose(spent, forward, rtol=1e-15, atol=factors.error)
 
 
 @pytest.mark.parametrize("shape", ["line", "broken line", "acyclic", "general"])
