@@ -104,7 +104,8 @@ def _dataset(variables: Mapping[str, Entry], coords: Mapping[str, Entry], attrs:
     def variable(dims: tuple[str, ...], values: Any, own: dict[str, Any]) -> xr.Variable:
         return xr.Variable(dims, np.asarray(values), own, fastpath=True)
 
-    labels, indexes = {}, {}
+    labels: dict[str, xr.Variable] = {}
+    indexes: dict[str, Any] = {}
     for name, (dims, values, own) in coords.items():
         if dims == (name,):
             indexes[name] = PandasIndex(pd.Index(values, name=name), name, np.asarray(values).dtype)
