@@ -7,7 +7,7 @@ import numpy as np
 from .chain import Chain
 from .classes import classes_apart, from_start
 from .factors import EPSILON, Factors, Operator
-from .perron import VANISHING, VANISHING_BITS, Perron, is_slow, oscillation
+from .perron import Perron, is_slow, oscillation
 from .selection import factorise_operator
 from .wide import Wide
 
@@ -58,15 +58,15 @@ def quasi_stationary(chain: Chain, start: np.ndarray, tol: float = 1e-8, memory:
         rounding = 4 * EPSILON * float(((law * perron.right).normalised().floats() @ chain.outflow) / rate.floats())
         rate_error, law_error = rate_error + rounding, law_error + rounding
     shares = law.dot(chain.exits).normalised().floats()
-    law, right = law.spread(keep), _without_vanishing(right / right.maxima(np.zeros(chain.size, int), 1)).spread(keep)
-    log_rate = float(_without_vanishing(rate).log())
+    right = _without_vanishing(perron, right / right.maxima(np.zeros(chain.size, int), 1))
+    law, right, log_rate = law.spread(keep), right.spread(keep), float(_without_vanishing(perron, rate).log())
     return Yaglom(
         law.floats(), law.log(), log_rate, right.log(), shares, law_error, rate_error, perron.factors.componentwise
     )
 
 
-def _without_vanishing(numbers: Wide) -> Wide:
-    return numbers.where(numbers.exponent > -VANISHING_BITS // 2)
+def _without_vanishing(perron: Perron, numbers: Wide) -> Wide:
+    return numbers.where(~perron.vanishes(numbers))
 
 
 def _left_vector(perron: Perron, law: Wide) -> tuple[Wide, float]:
@@ -112,12 +112,12 @@ def _leading_term(chain: Chain, perron: Perron, start: Wide) -> tuple[Wide, Wide
     """
     labels, sources, targets = perron.labels, chain.sources, chain.rates.indices
     leak = (perron.shift[labels] + perron.excess).distance(perron.rate)
-    leak[perron.slowest()[labels]] = VANISHING
+    leak[perron.slowest()[labels]] = perron.vanishing
     # Each class is gauged so far below those that lead to it that the jumps between them add nothing to a pivot.
     between = labels[sources] != labels[targets]
     rates = Operator(chain, leak, perron.right).rates()
     step = int((rates.exponent - leak.exponent[sources])[between].max(initial=0)) + 80
     gauge = Wide(perron.right.mantissa, perron.right.exponent + step * labels.astype(np.int64))
     factors = factorise_operator(Operator(chain, leak, gauge), perron.memory)
-    law = _without_vanishing(factors.wide_solve(start, transposed=True).normalised())
+    law = _without_vanishing(perron, factors.wide_solve(start, transposed=True).normalised())
     return law, factors.wide_solve(Wide.of(np.ones(chain.size)))

@@ -15,9 +15,6 @@ from .factors import Factors, Operator, PivotError
 from .selection import factorise_operator
 from .wide import Wide
 
-# Stands for a rate that tends to zero: it is far below any that a model gives, and far above the exponent of zero.
-VANISHING_BITS = 1 << 26
-VANISHING = Wide.of(1.0, -VANISHING_BITS)
 # Decay rates closer than this, relatively, count as equal.
 TIE = 1e-12
 _MAX_SHIFTS, _MAX_SOLVES = 100, 400
@@ -41,6 +38,10 @@ class Perron:
         self.shift = Wide.of(np.zeros(count))
         self.change, self.subtracted = np.inf, False
         self._ceiling = np.inf
+        # This stands for a rate that tends to zero. It is far below any real one, which loses at most the range of a
+        # double for each state. Its product over all the classes stays above the exponent of zero.
+        self._vanishing_bits = min(1 << 42, (1 << 57) // count)
+        self.vanishing = Wide.of(1.0, -self._vanishing_bits)
         self._bound()
         self.factors: Factors = factorise_operator(replace(self._shifted(), gauge=None), memory)
 
@@ -59,9 +60,13 @@ class Perron:
         """An upper bound on the slowest rate of all."""
         return self.upper.minima(np.zeros(self.count, int), 1)
 
+    def vanishes(self, numbers: Wide) -> np.ndarray:
+        """Mark the numbers that tend to zero with the stand-in rate."""
+        return numbers.exponent < -self._vanishing_bits // 2
+
     def slowest(self) -> np.ndarray:
         """Mark the classes whose rate may be the slowest."""
-        closed = self.upper.exponent < -VANISHING_BITS // 2  # their stand-in rates differ, but all are 0
+        closed = self.vanishes(self.upper)  # their stand-in rates differ, but all are 0
         return closed | ((self.lower / self.rate).floats() <= 1 + TIE)
 
     def settle(self) -> None:
@@ -101,7 +106,7 @@ class Perron:
         self._bound()
         leak = Wide.of(self.excess.mantissa, self.excess.exponent)
         # A class whose bounds meet would be singular.
-        leak[one_of_each(self.labels, self.count)[~self._most.positive]] = VANISHING
+        leak[one_of_each(self.labels, self.count)[~self._most.positive]] = self.vanishing
         return Operator(self.chain, leak, self.right)
 
     def _try_beyond(self) -> bool:

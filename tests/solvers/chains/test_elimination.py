@@ -204,3 +204,13 @@ def test_a_short_line_needs_no_compiler():
         "passage(chain, [True]); sys.exit('numba' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("size", [50_000, 200_000])
+def test_a_decay_rate_with_tens_of_millions_of_zeros_is_not_taken_for_zero(size):
+    # Steps up have rate 1. The top state holds all of the law, and must step down `size` times in a row to leave.
+    down = 1e-250
+    rates = sp.diags_array([np.full(size - 1, down), np.ones(size - 1)], offsets=[-1, 1], format="csr")
+    limit = quasi_stationary(Chain(rates, down * point(size)[:, None]), point(size))
+    assert limit.log_rate == pytest.approx(size * np.log(down), abs=1e-6, rel=0)
+    assert limit.log_law[0] == pytest.approx((size - 1) * np.log(down), abs=1e-6, rel=0)
