@@ -33,7 +33,7 @@ class Scheme:
         self.clipped = False  # whether some stencil has been too short for the covariance
         self.problem, self.coefficients = problem, problem.coefficients
         count, self.cross = float(np.prod([float(axis.nodes.size) for axis in axes])), has_cross_diffusion(problem)
-        needed = estimate_memory(count, len(axes)) * reach**0.5 + count * (500 * len(axes) ** 2 + 64 * rows)
+        needed = estimate_memory(count, len(axes)) * reach**0.5 + count * (1000 * len(axes) + 64 * rows)
         require_memory(
             needed, problem.memory, f"a grid of {count:,.0f} nodes", "Ask for a coarser grid or fewer times."
         )
