@@ -6,6 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from ...models.errors import ModelError
+from ...models.expressions import ZERO
 from ...results.draft import Draft, weighted_moments
 from ..methods import FASTEST
 from ..request import Request
@@ -25,6 +26,11 @@ def evolve(request: Request) -> Draft:
     """Solve the forward equation."""
     posed = pose(request)
     problem = _with_source(posed).replace(conditional=request.conditional)
+    if isinstance(problem.start, np.ndarray) and all(b == ZERO for row in problem.coefficients.covariance for b in row):
+        raise ModelError(
+            "With no noise a point start stays a point, which has no density. "
+            'Give some noise, start from a density, or use method="gaussian" for the trajectory.'
+        )
     scheme = Scheme(request.method, problem)
     window = first_window(problem, tail_share(problem), request.times[-1])
     window = window and _short_of_explosion(problem, window, request.times[-1])

@@ -186,3 +186,11 @@ def test_a_jump_at_a_corner_is_not_blamed_on_the_cuts():
     rivals = yg.JumpProcess(reactions, initial={"X": 20, "Y": 20})
     first = yg.extinction_probability(rivals, until="X == 0", before="Y == 0", method="fem")
     assert first.extinction_probability.item() == pytest.approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["fem", "fd"])
+def test_a_point_with_no_noise_is_sent_to_the_method_that_follows_it(method):
+    decay = line("-x", 0, start=1)
+    with pytest.raises(yg.ModelError, match=r"no density.*gaussian"):
+        yg.evolve(decay, [1.0], method=method)
+    assert yg.evolve(decay, [1.0], method="gaussian").expectation.item() == pytest.approx(np.exp(-1), rel=1e-6)
