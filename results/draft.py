@@ -158,6 +158,7 @@ def weighted_moments(values: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray
         if (total := row.sum()) > 0:
             means[k] = values @ row / total
             centred = values - means[k][:, None]  # centring first keeps a small variance beside a large mean
+            centred -= (centred @ row / total)[:, None]  # what rounding left of the mean
             covariances[k] = (centred * row) @ centred.T / total
     return means.reshape(*masses.shape[:-1], count), covariances.reshape(*masses.shape[:-1], count, count)
 

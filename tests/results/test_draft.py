@@ -17,3 +17,8 @@ def test_a_result_is_what_the_public_constructor_would_build(monkeypatch):
 
     monkeypatch.setattr(xr.Dataset, "_construct_direct", changed)
     xr.testing.assert_identical(quick, ask())
+
+
+def test_a_small_variance_keeps_its_digits_beside_a_huge_mean():
+    walk = yg.JumpProcess(reactions=["-> X; 3", "X -> ; 2"], initial={"X": 10**15})
+    assert abs(yg.evolve(walk, [1.0]).covariance.item() - (3 + 2)) < 1e-6
