@@ -58,15 +58,11 @@ def quasi_stationary(chain: Chain, start: np.ndarray, tol: float = 1e-8, memory:
         rounding = 4 * EPSILON * float(((law * perron.right).normalised().floats() @ chain.outflow) / rate.floats())
         rate_error, law_error = rate_error + rounding, law_error + rounding
     shares = law.dot(chain.exits).normalised().floats()
-    right = _without_vanishing(perron, right / right.maxima(np.zeros(chain.size, int), 1))
-    law, right, log_rate = law.spread(keep), right.spread(keep), float(_without_vanishing(perron, rate).log())
+    right = perron.without_vanishing(right / right.maxima(np.zeros(chain.size, int), 1))
+    law, right, log_rate = law.spread(keep), right.spread(keep), float(perron.without_vanishing(rate).log())
     return Yaglom(
         law.floats(), law.log(), log_rate, right.log(), shares, law_error, rate_error, perron.factors.componentwise
     )
-
-
-def _without_vanishing(perron: Perron, numbers: Wide) -> Wide:
-    return numbers.where(~perron.vanishes(numbers))
 
 
 def _left_vector(perron: Perron, law: Wide) -> tuple[Wide, float]:
@@ -119,5 +115,5 @@ def _leading_term(chain: Chain, perron: Perron, start: Wide) -> tuple[Wide, Wide
     step = int((rates.exponent - leak.exponent[sources])[between].max(initial=0)) + 80
     gauge = Wide(perron.right.mantissa, perron.right.exponent + step * labels.astype(np.int64))
     factors = factorise_operator(Operator(chain, leak, gauge), perron.memory)
-    law = _without_vanishing(perron, factors.wide_solve(start, transposed=True).normalised())
+    law = perron.without_vanishing(factors.wide_solve(start, transposed=True).normalised())
     return law, factors.wide_solve(Wide.of(np.ones(chain.size)))

@@ -40,8 +40,7 @@ class Perron:
         self._ceiling = np.inf
         # This stands for a rate that tends to zero. It is far below any real one, which loses at most the range of a
         # double for each state. Its product over all the classes stays above the exponent of zero.
-        self._vanishing_bits = min(1 << 42, (1 << 57) // count)
-        self.vanishing = Wide.of(1.0, -self._vanishing_bits)
+        self.vanishing = Wide.of(1.0, -min(1 << 42, (1 << 57) // count))
         self._bound()
         self.factors: Factors = factorise_operator(replace(self._shifted(), gauge=None), memory)
 
@@ -60,13 +59,13 @@ class Perron:
         """An upper bound on the slowest rate of all."""
         return self.upper.minima(np.zeros(self.count, int), 1)
 
-    def vanishes(self, numbers: Wide) -> np.ndarray:
-        """Mark the numbers that tend to zero with the stand-in rate."""
-        return numbers.exponent < -self._vanishing_bits // 2
+    def without_vanishing(self, numbers: Wide) -> Wide:
+        """Return the numbers, with zero for those that tend to it with the stand-in rate."""
+        return numbers.where(numbers.exponent >= self.vanishing.exponent // 2)
 
     def slowest(self) -> np.ndarray:
         """Mark the classes whose rate may be the slowest."""
-        closed = self.vanishes(self.upper)  # their stand-in rates differ, but all are 0
+        closed = ~self.without_vanishing(self.upper).positive  # their stand-in rates differ, but all are 0
         return closed | ((self.lower / self.rate).floats() <= 1 + TIE)
 
     def settle(self) -> None:

@@ -6,7 +6,6 @@ from typing import NoReturn
 import numpy as np
 
 from ...models.errors import ModelError
-from ...models.expressions import ZERO
 from ...results.draft import Draft, weighted_moments
 from ..methods import FASTEST
 from ..request import Request
@@ -26,7 +25,8 @@ def evolve(request: Request) -> Draft:
     """Solve the forward equation."""
     posed = pose(request)
     problem = _with_source(posed).replace(conditional=request.conditional)
-    if isinstance(problem.start, np.ndarray) and all(b == ZERO for row in problem.coefficients.covariance for b in row):
+    noiseless = all(entry.constant == 0 for row in problem.coefficients.covariance for entry in row)
+    if noiseless and isinstance(problem.start, np.ndarray):
         raise ModelError(
             "With no noise a point start stays a point, which has no density. "
             'Give some noise, start from a density, or use method="gaussian" for the trajectory.'
